@@ -1,0 +1,1 @@
+"""Plane-wave density-functional theory for ASE."""
