@@ -1,0 +1,1 @@
+"""Norm-conserving pseudopotentials behind one radial interface, in Hartree and Bohr."""
