@@ -1,0 +1,137 @@
+"""The functionals that need no library, with libxc's constants."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ase_adaptive.numerics.arrays import Array, Real
+from ase_adaptive.xc.complex_step import STEP, cbrt
+from ase_adaptive.xc.correlation import PW92, PW92_MODIFIED, gradient_correction, spin_scaling
+from ase_adaptive.xc.exchange import (
+    Enhancement,
+    ExponentialEnhancement,
+    RationalEnhancement,
+    gradient_exchange,
+    local_exchange,
+)
+from ase_adaptive.xc.functional import DENSITY_FLOOR, XCValues
+
+# Stands in for the density of an empty channel: zero to rounding in every sum, yet safe to divide by.
+EMPTY_DENSITY = 1e-45
+
+
+@dataclass(frozen=True)
+class LocalDensity:
+    """Slater exchange with PW92 correlation."""
+
+    name: str = "LDA"
+    uses_gradient = False
+
+    def evaluate(self, rho: Array, sigma: Array | None = None) -> XCValues:
+        filled = rho.real > DENSITY_FLOOR
+        rho = np.where(filled, rho, EMPTY_DENSITY)
+        energy, d_rho = self._unpolarised(rho[0]) if len(rho) == 1 else self._polarised(rho)
+        anything = filled.any(axis=0)
+        return XCValues(energy * anything, d_rho * anything, None)
+
+    def response(self, rho: Real, sigma: Real | None, delta_rho: Real, delta_sigma: Real | None) -> tuple[Real, None]:
+        return self.evaluate(rho + 1j * STEP * delta_rho).d_rho.imag / STEP, None
+
+    def _unpolarised(self, rho: Array) -> tuple[Array, Array]:
+        root = cbrt(rho)
+        exchange, d_exchange = local_exchange(rho, root)
+        gas, d_gas = PW92.unpolarised(root)
+        return exchange + rho * gas, (d_exchange + gas + d_gas)[None]
+
+    def _polarised(self, rho: Array) -> tuple[Array, Array]:
+        total, root, shares, cbrt_shares = _spin_variables(rho)
+        exchange, d_exchange = local_exchange(2 * rho, root * cbrt_shares)
+        gas, d_gas, d_zeta = PW92.polarised(root, shares, cbrt_shares)
+        energy = 0.5 * (exchange[0] + exchange[1]) + total * gas
+        return energy, d_exchange + _spin_potentials(gas + d_gas, d_zeta, shares)
+
+
+@dataclass(frozen=True)
+class PBEFamily:
+    """Exchange with a given enhancement factor, and PBE correlation with a given β."""
+
+    name: str
+    enhancement: Enhancement
+    beta: float
+    uses_gradient = True
+
+    def evaluate(self, rho: Array, sigma: Array | None = None) -> XCValues:
+        if sigma is None:
+            raise TypeError(f"{self.name} needs sigma")
+        return XCValues(*self._derivatives(rho, sigma))
+
+    def response(self, rho: Real, sigma: Real | None, delta_rho: Real, delta_sigma: Real | None) -> tuple[Real, Real]:
+        if sigma is None or delta_sigma is None:
+            raise TypeError(f"{self.name} needs sigma and delta_sigma")
+        _, d_rho, d_sigma = self._derivatives(rho + 1j * STEP * delta_rho, sigma + 1j * STEP * delta_sigma)
+        return d_rho.imag / STEP, d_sigma.imag / STEP
+
+    def _derivatives(self, rho: Array, sigma: Array) -> tuple[Array, Array, Array]:
+        filled = rho.real > DENSITY_FLOOR
+        if filled.all():
+            return self._unpolarised(rho[0], sigma[0]) if len(rho) == 1 else self._polarised(rho, sigma, filled)
+        # Any harmless density will do where there is none, since the result there is set to zero.
+        anything = filled.any(axis=0)
+        rho = np.where(filled, rho, np.where(anything, EMPTY_DENSITY, 1.0))
+        energy, d_rho, d_sigma = (
+            self._unpolarised(rho[0], sigma[0]) if len(rho) == 1 else self._polarised(rho, sigma, filled)
+        )
+        return energy * anything, d_rho * anything, d_sigma * anything
+
+    def _unpolarised(self, rho: Array, sigma: Array) -> tuple[Array, Array, Array]:
+        root = cbrt(rho)
+        exchange, d_rho, d_sigma = gradient_exchange(rho, root, sigma, self.enhancement)
+        gas, d_gas = PW92_MODIFIED.unpolarised(root)
+        c = gradient_correction(gas, rho, root, sigma, 1.0, self.beta)
+        d_rho += c.epsilon + c.d_gas * d_gas - 7 / 3 * c.d_log_t2
+        return exchange + rho * c.epsilon, d_rho[None], (d_sigma + c.d_sigma)[None]
+
+    def _polarised(self, rho: Array, sigma: Array, filled: Array) -> tuple[Array, Array, Array]:
+        total, root, shares, cbrt_shares = _spin_variables(rho)
+        # E_x[ρ↑, ρ↓] = ½ E_x[2ρ↑] + ½ E_x[2ρ↓]. Oliver and Perdew, Phys. Rev. A 20, 397 (1979).
+        weight = filled.astype(np.float64)  # an empty channel has no exchange, whatever its gradient
+        exchange, d_rho, d_same_spin = gradient_exchange(
+            2 * rho, root * cbrt_shares, 4 * weight * sigma[::2], self.enhancement
+        )
+
+        gas, d_gas, d_gas_zeta = PW92_MODIFIED.polarised(root, shares, cbrt_shares)
+        phi, d_phi = spin_scaling(shares, cbrt_shares)
+        c = gradient_correction(gas, total, root, sigma[0] + 2 * sigma[1] + sigma[2], phi, self.beta)
+        d_total = c.epsilon + c.d_gas * d_gas - 7 / 3 * c.d_log_t2
+        d_zeta = c.d_gas * d_gas_zeta + (3 * (c.epsilon - gas * c.d_gas) - 2 * c.d_log_t2) * d_phi / phi
+
+        d_rho += _spin_potentials(d_total, d_zeta, shares)
+        d_sigma = np.empty((3, len(total)), dtype=d_rho.dtype)
+        d_sigma[::2] = 2 * weight * d_same_spin + c.d_sigma
+        d_sigma[1] = 2 * c.d_sigma
+        return 0.5 * (exchange[0] + exchange[1]) + total * c.epsilon, d_rho, d_sigma
+
+
+def _spin_variables(rho: Array) -> tuple[Array, Array, Array, Array]:
+    """ρ and 1 ± ζ, each with its cube root. 1 ± ζ comes straight from its own channel, to keep its digits."""
+    total = rho[0] + rho[1]
+    shares = rho * (2 / total)
+    return total, cbrt(total), shares, cbrt(shares)
+
+
+def _spin_potentials(d_total: Array, d_zeta: Array, shares: Array) -> Array:
+    """∂(ρε)/∂ρ↑ and ∂(ρε)/∂ρ↓, which are ∂(ρε)/∂ρ ± (1 ∓ ζ) ∂ε/∂ζ."""
+    return np.array([d_total + shares[1] * d_zeta, d_total - shares[0] * d_zeta])
+
+
+PBE_KAPPA, PBE_MU, PBE_BETA = 0.804, 0.2195149727645171, 0.06672455060314922
+
+BUILT_IN: tuple[LocalDensity | PBEFamily, ...] = (
+    LocalDensity(),
+    PBEFamily("PBE", RationalEnhancement(PBE_KAPPA, PBE_MU), PBE_BETA),
+    # Perdew et al., Phys. Rev. Lett. 100, 136406 (2008).
+    PBEFamily("PBEsol", RationalEnhancement(PBE_KAPPA, 10 / 81), 0.046),
+    # Zhang and Yang, Phys. Rev. Lett. 80, 890 (1998).
+    PBEFamily("revPBE", RationalEnhancement(1.245, PBE_MU), PBE_BETA),
+    PBEFamily("RPBE", ExponentialEnhancement(PBE_KAPPA, PBE_MU), PBE_BETA),
+)

@@ -1,0 +1,41 @@
+"""What every functional offers."""
+
+from typing import NamedTuple, Protocol
+
+from ase_adaptive.numerics.arrays import Real
+
+# A spin channel with less density than this is empty: the rounding noise of an FFT is not far below.
+DENSITY_FLOOR = 1e-14
+
+# PBE's minority potential diverges as (1 − |ζ|)^(−1/3). It levels off once 1 − |ζ| is smaller than this.
+POLARISATION_MARGIN = 1e-6
+
+
+class XCValues(NamedTuple):
+    """The energy per volume e(ρ, σ) and its partial derivatives."""
+
+    energy: Real  # (n,)
+    d_rho: Real  # like rho
+    d_sigma: Real | None  # like sigma; None for an LDA
+
+
+class Functional(Protocol):
+    """A semilocal functional. Instances are immutable, picklable and safe to share between threads.
+
+    `rho` is (1, n), the total density, or (2, n), up and down. `sigma` is (1, n), |∇ρ|², or (3, n):
+    ∇ρ↑·∇ρ↑, ∇ρ↑·∇ρ↓, ∇ρ↓·∇ρ↓. An LDA ignores it. Negative densities count as zero.
+    """
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def uses_gradient(self) -> bool: ...
+
+    def evaluate(self, rho: Real, sigma: Real | None = None) -> XCValues: ...
+
+    def response(
+        self, rho: Real, sigma: Real | None, delta_rho: Real, delta_sigma: Real | None
+    ) -> tuple[Real, Real | None]:
+        """The derivatives of `d_rho` and `d_sigma` along (`delta_rho`, `delta_sigma`)."""
+        ...

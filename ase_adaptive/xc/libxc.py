@@ -1,0 +1,120 @@
+"""Any LDA or GGA of libxc, through pylibxc. Lehtola et al., SoftwareX 7, 1 (2018)."""
+
+from dataclasses import dataclass
+from difflib import get_close_matches
+from types import ModuleType
+
+import numpy as np
+
+from ase_adaptive.errors import BadInput, MissingLibrary
+from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.xc.functional import DENSITY_FLOOR, POLARISATION_MARGIN, XCValues
+
+# Where element (i, j) of a symmetric matrix lies in libxc's packed upper triangle, by the size of the matrix.
+_PACKED = {1: [[0]], 2: [[0, 1], [1, 2]], 3: [[0, 1, 2], [1, 3, 4], [2, 4, 5]]}
+
+
+@dataclass(frozen=True)
+class LibxcSum:
+    """A sum of libxc functionals. It holds names only: a handle is cheap to make, and cannot be pickled."""
+
+    parts: tuple[str, ...]
+
+    @property
+    def name(self) -> str:
+        return "+".join(self.parts)
+
+    @property
+    def uses_gradient(self) -> bool:
+        return any(part.startswith("GGA") for part in self.parts)
+
+    def evaluate(self, rho: Real, sigma: Real | None = None) -> XCValues:
+        rho = np.where(rho > DENSITY_FLOOR, rho, 0.0)
+        lifted = _lift_minority(rho)
+        starved = lifted > rho
+        points = starved.any(axis=0)
+        energy, d_rho = np.zeros(rho.shape[1]), np.zeros(rho.shape)
+        d_sigma = np.zeros((2 * len(rho) - 1, rho.shape[1]))
+        for part in self.parts:
+            values = _compute(part, rho, sigma)
+            if not _is_exchange(part) and points.any():
+                bounded = _compute(part, lifted[:, points], None if sigma is None else sigma[:, points])
+                values["vrho"][starved] = bounded["vrho"][starved[:, points]]
+            energy += values["zk"][0] * rho.sum(axis=0)
+            d_rho += values["vrho"]
+            d_sigma += values.get("vsigma", 0.0)
+        return XCValues(energy, d_rho, d_sigma if self.uses_gradient else None)
+
+    def response(
+        self, rho: Real, sigma: Real | None, delta_rho: Real, delta_sigma: Real | None
+    ) -> tuple[Real, Real | None]:
+        filled = rho > DENSITY_FLOOR
+        rho, delta_rho = rho * filled, delta_rho * filled
+        spins, gradients = len(rho), 2 * len(rho) - 1
+        delta_d_rho, delta_d_sigma = np.zeros(rho.shape), np.zeros((gradients, rho.shape[1]))
+        for part in self.parts:
+            second = _compute(part, rho if _is_exchange(part) else _lift_minority(rho), sigma, second=True)
+            delta_d_rho += np.einsum("stn,tn->sn", second["v2rho2"][_PACKED[spins]], delta_rho)
+            if "v2sigma2" in second and delta_sigma is not None:
+                mixed = second["v2rhosigma"].reshape(spins, gradients, -1)
+                delta_d_rho += np.einsum("san,an->sn", mixed, delta_sigma)
+                delta_d_sigma += np.einsum("san,sn->an", mixed, delta_rho)
+                delta_d_sigma += np.einsum("abn,bn->an", second["v2sigma2"][_PACKED[gradients]], delta_sigma)
+        return delta_d_rho, delta_d_sigma if self.uses_gradient else None
+
+
+def from_libxc(parts: tuple[str, ...]) -> LibxcSum:
+    """The sum of the named functionals, once each is known to be one that we can use."""
+    functional = LibxcSum(parts)
+    pylibxc = _import_pylibxc(functional.name)
+    flags = pylibxc.flags
+    needed = flags.XC_FLAGS_HAVE_EXC | flags.XC_FLAGS_HAVE_VXC | flags.XC_FLAGS_3D
+    for part in parts:
+        if parts.count(part) > 1:
+            raise BadInput(f"xc={functional.name!r} names {part} twice. Name each part once.")
+        if pylibxc.util.xc_functional_get_number(part.lower()) < 0:
+            known = [name.upper() for name in pylibxc.util.xc_available_functional_names()]
+            nearest = get_close_matches(part, [name for name in known if name.startswith(("LDA", "GGA"))], 1, 0.0)
+            raise BadInput(f"libxc has no functional {part!r}. Did you mean {nearest[0]!r}?")
+        handle = pylibxc.LibXCFunctional(part.lower(), 1)
+        if handle.get_kind() == flags.XC_KINETIC or handle.get_flags() & needed != needed:
+            raise BadInput(
+                f"{part} gives no exchange-correlation energy in three dimensions. Choose another, such as PBE."
+            )
+        if handle.get_flags() & flags.XC_FLAGS_VV10:
+            raise BadInput(f'{part} needs nonlocal correlation. Add dispersion="d3bj" or "d4" to a plain GGA instead.')
+        if not handle.get_flags() & flags.XC_FLAGS_HAVE_FXC:
+            raise MissingLibrary(f"This libxc has no second derivatives of {part}. Install conda-forge's pylibxc.")
+    return functional
+
+
+def _import_pylibxc(name: str) -> ModuleType:
+    try:
+        import pylibxc
+    except (ImportError, OSError) as error:  # OSError: the bindings are there, and the C library is not
+        raise MissingLibrary(
+            f"xc={name!r} needs pylibxc, which cannot be imported ({error}). Install it with "
+            "`conda install -c conda-forge pylibxc`, or choose a built-in functional such as PBE."
+        ) from error
+    return pylibxc
+
+
+def _compute(part: str, rho: Real, sigma: Real | None, second: bool = False) -> dict[str, Real]:
+    """libxc's arrays for one functional, with the point as the last axis."""
+    inputs = {"rho": np.ascontiguousarray(rho.T)}
+    if part.startswith("GGA"):
+        if sigma is None:
+            raise TypeError(f"{part} needs sigma")
+        inputs["sigma"] = np.ascontiguousarray(sigma.T)
+    handle = _import_pylibxc(part).LibXCFunctional(part.lower(), len(rho))
+    outputs = handle.compute(inputs, do_exc=not second, do_vxc=not second, do_fxc=second)
+    return {key: value.reshape(rho.shape[1], -1).T for key, value in outputs.items() if value is not None}
+
+
+def _is_exchange(part: str) -> bool:
+    return part.split("_")[1] == "X"
+
+
+def _lift_minority(rho: Real) -> Real:
+    """The density with 1 − |ζ| raised to the margin, where the minority potential of correlation is still moderate."""
+    return np.maximum(rho, 0.5 * POLARISATION_MARGIN * rho.sum(axis=0))
