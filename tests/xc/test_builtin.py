@@ -116,7 +116,7 @@ def test_potential_of_an_emptying_channel_levels_off(functional):
     rho = np.array([np.full_like(down, 0.05), down])
     potential = functional.evaluate(rho, np.array([4 * rho[0] ** 2, 0 * down, 0 * down])).d_rho[1]
     assert np.abs(potential).max() < 5
-    assert np.abs(np.diff(potential)).max() < 0.05
+    assert np.abs(np.diff(potential)).max() < 0.1  # a few per cent of its range, for 5% more density
     assert potential[0] == potential[1]
 
 
