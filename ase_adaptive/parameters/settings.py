@@ -1,0 +1,100 @@
+"""The keywords as typed, immutable values, still in eV and Å."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import dataclass
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Literal, TextIO
+
+from ase.calculators.calculator import InputError
+
+if TYPE_CHECKING:
+    from ase.dft.kpoints import BandPath
+
+
+@dataclass(frozen=True)
+class SmearingSetting:
+    name: Literal["gaussian", "fermi-dirac", "marzari-vanderbilt", "methfessel-paxton"]
+    width: float  # eV
+    order: int = 0  # above 0 for Methfessel-Paxton only
+
+
+@dataclass(frozen=True)
+class Convergence:
+    energy: float  # eV per atom
+    forces: float  # eV/Å
+    stress: float  # eV/Å³
+
+
+@dataclass(frozen=True)
+class HubbardSetting:
+    target: str | int  # a chemical symbol or an atom index
+    shell: str | None  # such as "3d"; None for the open d or f shell
+    u: float  # eV
+
+
+@dataclass(frozen=True)
+class Settings:
+    """One field for each keyword; docs/keywords.md says what they mean."""
+
+    xc: str
+    pseudopotentials: str | Mapping[str, str]  # keys are symbols, or atom indices in digits
+    ecut: float | None
+    ecut_smoothing: float
+    kpts: list[Any] | dict[str, Any] | None
+    smearing: SmearingSetting | None
+    nbands: int | None
+    charge: float
+    spinpol: bool | None
+    fixmagmom: bool | float  # test it with `is False`: 0.0 holds the moment at zero
+    electrostatics: Literal["auto", "periodic", "dipole", "isolated"]
+    hubbard: tuple[HubbardSetting, ...]
+    dispersion: Literal["d3bj", "d4"] | None
+    symmetry: bool
+    gpts: tuple[int, int, int] | None
+    damping: Literal["adaptive", "paper"] | float
+    preconditioner: Literal["auto", "ldos", "kerker", "none"]
+    anderson: int | None  # None is "auto"
+    convergence: Convergence
+    maxiter: int
+    warm_start: bool
+    precision: Literal["mixed", "double"]
+    max_memory: float | None  # GB
+    threads: int | None
+    txt: str | PathLike[str] | TextIO | None
+    checkpoint: str | None
+    communicator: Any
+    bandpath: BandPath | None
+
+    @classmethod
+    def from_mapping(cls, parameters: Mapping[str, Any]) -> Settings:
+        """From the normalised values of all keywords. Raises InputError when two of them contradict each other."""
+        smearing, gpts, anderson = parameters["smearing"], parameters["gpts"], parameters["anderson"]
+        converted = {
+            "pseudopotentials": deepcopy(parameters["pseudopotentials"]),
+            "kpts": deepcopy(parameters["kpts"]),
+            "smearing": None if smearing is None else SmearingSetting(*smearing),
+            "hubbard": _hubbard_settings(parameters["hubbard"] or {}),
+            "gpts": None if gpts is None else tuple(gpts),
+            "anderson": None if anderson == "auto" else anderson,
+            "convergence": Convergence(**parameters["convergence"]),
+        }
+        return cls(**{**parameters, **converted})
+
+    def __post_init__(self) -> None:
+        if self.spinpol is False and self.fixmagmom:
+            raise InputError(f"fixmagmom={self.fixmagmom} needs spin, and spinpol=False forbids it. Leave one out.")
+        if self.ecut is not None and self.ecut_smoothing >= self.ecut:
+            raise InputError(
+                f"ecut_smoothing={self.ecut_smoothing:g} is a width in eV below ecut={self.ecut:g}. Make it smaller."
+            )
+
+
+def _hubbard_settings(hubbard: Mapping[str, Any]) -> tuple[HubbardSetting, ...]:
+    return tuple(
+        HubbardSetting(int(target) if target.isdigit() else target, shell, u)
+        for target, shells in sorted(hubbard.items())
+        for shell, u in (sorted(shells.items()) if isinstance(shells, Mapping) else [(None, shells)])
+    )

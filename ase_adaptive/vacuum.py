@@ -1,0 +1,32 @@
+"""Where a cell is empty. Lengths are in Å."""
+
+import numpy as np
+from ase import Atoms
+
+from ase_adaptive.numerics.arrays import Real
+
+# Planes of nuclei this far apart have vacuum between them. The widest gaps in solids are smaller: 3.4 Å in graphite,
+# 4.3 Å in caesium. The value is just below what atoms.center(vacuum=3) leaves, so that rounding does not decide.
+VACUUM_GAP = 5.99
+
+
+def cell_heights(cell: Real) -> Real:
+    """The distance between each pair of opposite faces."""
+    return 1 / np.linalg.norm(np.linalg.inv(cell), axis=0)
+
+
+def vacuum_gaps(atoms: Atoms) -> tuple[Real, Real]:
+    """The thickest slab without a nucleus along each axis: its width, and its centre as a reduced coordinate.
+
+    The slab is parallel to the other two lattice vectors, and may run through the boundary.
+    """
+    planes = np.sort(atoms.get_scaled_positions(wrap=False) % 1, axis=0)
+    gaps = np.diff(planes, axis=0, append=planes[:1] + 1)
+    widest = gaps.argmax(axis=0), np.arange(3)
+    return gaps[widest] * cell_heights(atoms.cell.array), (planes[widest] + gaps[widest] / 2) % 1
+
+
+def vacuum_axes(atoms: Atoms) -> tuple[bool, bool, bool]:
+    """Whether each axis crosses vacuum, whatever `atoms.pbc` says."""
+    a, b, c = (vacuum_gaps(atoms)[0] >= VACUUM_GAP).tolist()
+    return a, b, c
