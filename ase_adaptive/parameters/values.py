@@ -6,7 +6,6 @@ import re
 import reprlib
 from collections.abc import Callable, Iterable, Mapping
 from difflib import get_close_matches
-from numbers import Real
 from pathlib import PurePath
 from typing import Any
 
@@ -48,7 +47,7 @@ def flag(value: Any) -> bool:
 def number(value: Any, what: str = "a finite number", accept: Callable[[float], bool] = math.isfinite) -> float:
     value = plain(value)
     # The comparison also stops NaN, and integers too large for a float.
-    if isinstance(value, Real) and not isinstance(value, bool) and abs(value) < 1e300 and accept(float(value)):
+    if isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e300 and accept(float(value)):
         return float(value)
     raise expected(what, value)
 
