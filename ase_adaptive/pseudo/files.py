@@ -1,0 +1,111 @@
+"""Find and read pseudopotential files, whatever their format, encoding or compression."""
+
+import hashlib
+import re
+import zlib
+from functools import lru_cache
+from pathlib import Path
+
+from ase_adaptive.errors import BadInput
+from ase_adaptive.pseudo.base import Pseudopotential
+from ase_adaptive.pseudo.dojo import cutoff_hint
+from ase_adaptive.pseudo.formats.abinit import read_abinit
+from ase_adaptive.pseudo.formats.cp2k import read_cp2k
+from ase_adaptive.pseudo.formats.text import Malformed, Refused, Unsupported
+from ase_adaptive.pseudo.formats.upf import read_upf
+from ase_adaptive.pseudo.gth import GthParameters, gth_pseudopotential
+from ase_adaptive.pseudo.tabulated import RadialData, tabulated_pseudopotential
+
+MAX_FILE_BYTES = 16 * 2**20
+SUFFIXES = ("upf", "psp8", "gth", "hgh", "psp")
+_FORMATS = "UPF, psp8, and GTH or HGH in the layout of CP2K or ABINIT"
+
+
+def read_pseudopotential(path: Path) -> Pseudopotential:
+    """A file that was read before, under the same name, gives the same object."""
+    try:
+        if not path.is_file():
+            raise Refused("there is no such file. Check the path.")
+        with path.open("rb") as file:
+            content = file.read(MAX_FILE_BYTES + 1)
+        return parse_pseudopotential(content, path.name)
+    except OSError as error:
+        raise BadInput(f"{path}: cannot be read ({error.strerror}). Check the path and its permissions.") from None
+    except Refused as error:
+        raise BadInput(f"{path}: {error}") from None
+
+
+def parse_pseudopotential(content: bytes, name: str) -> Pseudopotential:
+    return _from_text(_plain_text(content), name)
+
+
+def find_file(folder: Path, symbol: str) -> Path:
+    """The one file in `folder` with a name like Si.upf, si_pbe_v1.UPF.gz, Si-q4.gth, 14si.4.hgh or Si-q4."""
+    named = re.compile(rf"(?i)(\d{{1,3}}[-_]?)?{re.escape(symbol)}(?![a-z])")
+    typed = re.compile(rf"(?i)(\.({'|'.join(SUFFIXES)})|-q\d+)(\.gz)?$")
+    try:
+        found = sorted(p for p in folder.iterdir() if named.match(p.name) and typed.search(p.name) and p.is_file())
+    except OSError as error:
+        raise BadInput(f"{folder}: cannot be listed ({error.strerror}). Check its permissions.") from None
+    if not found:
+        raise BadInput(
+            f"{folder} has no pseudopotential for {symbol}. Add a file whose name starts with {symbol} and ends in "
+            f".{', .'.join(SUFFIXES)}, or name the file: pseudopotentials={{'{symbol}': path, ...}}."
+        )
+    if len(found) > 1:
+        raise BadInput(
+            f"{folder} has several files for {symbol}: {', '.join(path.name for path in found)}. Keep one, or name "
+            f"it: pseudopotentials={{'{symbol}': path, ...}}."
+        )
+    return found[0]
+
+
+def _plain_text(content: bytes) -> str:
+    """Uncompressed, without a byte-order mark, and with Unix line ends."""
+    if content.startswith(b"\x1f\x8b") and len(content) <= MAX_FILE_BYTES:
+        content = _gunzip(content)
+    if len(content) > MAX_FILE_BYTES:
+        raise Refused(f"it holds more than {MAX_FILE_BYTES >> 20} MiB, which no pseudopotential needs. Check the path.")
+    encoding = "utf-16" if content.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:
+        text = content.removeprefix(b"\xef\xbb\xbf").decode("latin-1")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _gunzip(content: bytes) -> bytes:
+    stream = zlib.decompressobj(wbits=zlib.MAX_WBITS | 16)
+    try:
+        plain = stream.decompress(content, MAX_FILE_BYTES + 1)
+    except zlib.error:
+        raise Malformed("it cannot be decompressed") from None
+    if not stream.eof and len(plain) <= MAX_FILE_BYTES:
+        raise Malformed("it is truncated: the compressed stream does not end")
+    return plain
+
+
+@lru_cache(maxsize=32)
+def _from_text(text: str, name: str) -> Pseudopotential:
+    digest = hashlib.sha256(text.encode()).hexdigest()
+    data = _read(text)
+    if isinstance(data, GthParameters):
+        return gth_pseudopotential(data, name, digest)
+    return tabulated_pseudopotential(data, name, digest, cutoff_hint(data.symbol, digest))
+
+
+def _read(text: str) -> GthParameters | RadialData:
+    """The content decides the format: .hgh alone covers two of them."""
+    if re.search(r"(?i)<(paw_setup|paw_dataset)", text[:2000]):
+        raise Unsupported("is a PAW data set")
+    if re.search(r"(?i)<(UPF|PP_)", text):
+        return read_upf(text)
+    head = [line.replace(",", " ").split() for line in text[:4000].split("\n")[1:3]]
+    numeric = [[bool(re.fullmatch(r"[-+.\d][-+.\dEeDd]*", word)) for word in words[:5]] for words in head]
+    entry = re.sub(r"[#!].*", "", text).lstrip()
+    # ABINIT's third line starts with the format's number, and CP2K's with a radius.
+    if len(head) == 2 and numeric[1] == [True] * 5 and head[1][0].isdigit():
+        return read_abinit(text)
+    if re.match(r"[A-Za-z]{1,2}\b[^\n]*\n\s*\d[ \t\d]*\n", entry[:1000]):
+        return read_cp2k(text)
+    raise Refused(f"it is empty, truncated or in an unknown format. The formats that can be read are {_FORMATS}.")

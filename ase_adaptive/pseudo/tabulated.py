@@ -1,0 +1,116 @@
+"""Pseudopotentials given as values on a radial mesh."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.numerics.radial import BesselTransform, simpson_weights
+from ase_adaptive.pseudo.atom import AtomRecipe, MeshAtom, MeshOrbital
+from ase_adaptive.pseudo.atom_solver import smeared_coulomb
+from ase_adaptive.pseudo.base import Channel, Pseudopotential
+from ase_adaptive.pseudo.formats.text import Malformed
+
+# Beyond this radius V_loc is taken to be −Z/r. What files hold there is noise, which the r² of the transform
+# magnifies: it moves the volume of copper by 2% with PseudoDojo.
+COULOMB_RADIUS = 5.995
+# A Gaussian charge has the field of a point charge, to rounding, this many widths from its centre.
+WIDTHS_TO_COULOMB = 6 * math.sqrt(2)
+MIN_RADIUS = 1.0
+MAX_RADIUS = 1000.0
+# No atom reaches this far, and the cost of a transform grows with the square of its reach.
+MAX_REACH = 60.0
+
+
+@dataclass(frozen=True, eq=False)
+class RadialData:
+    """A file's content, in Hartree and Bohr. Projectors are (l, r p(r)), and `charge` is 4πr²ρ."""
+
+    symbol: str
+    valence: float
+    functional: str | None
+    r: Real
+    dr_di: Real
+    local: Real
+    projectors: tuple[tuple[int, Real], ...]
+    coupling: Real
+    core: Real | None = None
+    charge: Real | None = None
+    orbitals: tuple[MeshOrbital, ...] = ()
+
+
+def tabulated_pseudopotential(
+    data: RadialData, name: str, digest: str, cutoff: tuple[float, str] | None = None
+) -> Pseudopotential:
+    _check_mesh(data.r, data.dr_di)
+    weights = simpson_weights(data.dr_di) * (data.r <= MAX_REACH)
+    width = min(data.r[-1], 6.0) / WIDTHS_TO_COULOMB
+    return Pseudopotential(
+        symbol=data.symbol,
+        name=name,
+        digest=digest,
+        valence=data.valence,
+        functional=data.functional,
+        local=_short_ranged_local(data, weights, width),
+        local_width=float(width),
+        channels=_channels(data, weights),
+        core=None if data.core is None else BesselTransform(0, data.r, weights, data.r**2 * data.core),
+        source=AtomRecipe(_file_atom(data, weights), cutoff),
+    )
+
+
+def _check_mesh(r: Real, dr_di: Real) -> None:
+    if r[0] < 0 or (np.diff(r) <= 0).any():
+        raise Malformed("its radial mesh does not increase")
+    if r[0] > 0.1 or not MIN_RADIUS <= r[-1] <= MAX_RADIUS:
+        raise Malformed(
+            f"its radial mesh runs from {r[0]:g} to {r[-1]:g} bohr, but must start below 0.1 and end between "
+            f"{MIN_RADIUS:g} and {MAX_RADIUS:g}"
+        )
+    # Some generators put r = 0 in front of a logarithmic mesh, so the first points are not compared.
+    if (dr_di < 0).any() or not np.allclose(dr_di[2:-1], (r[3:] - r[1:-2]) / 2, rtol=0.05, atol=1e-6):
+        raise Malformed("its integration weights do not belong to its radial mesh")
+
+
+def _short_ranged_local(data: RadialData, weights: Real, width: float) -> BesselTransform:
+    inside = data.r <= COULOMB_RADIUS
+    r, local = data.r[inside], data.local[inside]
+    seen = -r[-1] * local[-1]
+    if abs(seen - data.valence) > 0.05:
+        raise Malformed(
+            f"its local potential at {r[-1]:.2f} bohr is that of a charge {seen:.3f}, not of its valence "
+            f"{data.valence:g}"
+        )
+    return BesselTransform(0, r, weights[inside], r**2 * (local + data.valence * smeared_coulomb(r, width)))
+
+
+def _channels(data: RadialData, weights: Real) -> tuple[Channel, ...]:
+    momenta = np.array([l for l, _ in data.projectors], dtype=int)
+    noise = 1e-8 * np.abs(data.coupling).max(initial=0.0)
+    if (np.abs(data.coupling - data.coupling.T) > noise).any():
+        raise Malformed("the matrix that couples its projectors is not symmetric")
+    if (np.abs(data.coupling[momenta[:, None] != momenta]) > noise).any():
+        raise Malformed("it couples projectors of different angular momentum")
+    channels = []
+    for l in sorted(set(momenta.tolist())):
+        members = np.flatnonzero((momenta == l) & data.coupling.any(axis=0))
+        if members.size:
+            block = data.coupling[np.ix_(members, members)]
+            coupling = (block + block.T) / 2
+            coupling.flags.writeable = False
+            projectors = tuple(BesselTransform(l, data.r, weights, data.r * data.projectors[i][1]) for i in members)
+            channels.append(Channel(l, projectors, coupling))
+    return tuple(channels)
+
+
+def _file_atom(data: RadialData, weights: Real) -> MeshAtom | None:
+    """None where the file has no occupied orbital: such files end near 6 bohr, in the middle of the density."""
+    orbitals = tuple(orbital for orbital in data.orbitals if weights @ orbital.u**2 > 1e-6)
+    occupied = [orbital for orbital in orbitals if orbital.occupation > 0]
+    if not occupied:
+        return None
+    charge = data.charge
+    if charge is None or weights @ charge < 1e-6:
+        charge = np.sum([o.occupation * o.u**2 / (weights @ o.u**2) for o in occupied], axis=0)
+    return MeshAtom(data.r, weights, charge, orbitals)
