@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import lru_cache, partial
+from itertools import permutations
 
 import numpy as np
 
@@ -30,6 +31,17 @@ def simpson_weights(dr_di: Real) -> Real:
     if odd < count:
         weights[-4:] += np.array([3, 9, 9, 3]) / 8
     return weights * dr_di
+
+
+def resample(r: Real, functions: Real, new_r: Real) -> Real:
+    """The rows of `functions`, given on the increasing mesh `r`, at `new_r`, by six-point Lagrange interpolation."""
+    order = 6
+    stencils = np.clip(np.searchsorted(r, new_r) - order // 2, 0, len(r) - order) + np.arange(order)[:, None]
+    nodes = r[stencils]
+    weights = np.ones_like(nodes)
+    for i, j in permutations(range(order), 2):
+        weights[i] *= (new_r - nodes[j]) / (nodes[i] - nodes[j])
+    return (functions[..., stencils] * weights).sum(axis=-2)
 
 
 def reduced_bessel(l: int, x: Real) -> Real:

@@ -1,12 +1,12 @@
 """Pseudopotentials given as values on a radial mesh."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ase_adaptive.numerics.arrays import Real
-from ase_adaptive.numerics.radial import BesselTransform, simpson_weights
+from ase_adaptive.numerics.radial import BesselTransform, resample, simpson_weights
 from ase_adaptive.pseudo.atom import AtomRecipe, MeshAtom, MeshOrbital
 from ase_adaptive.pseudo.atom_solver import smeared_coulomb
 from ase_adaptive.pseudo.base import Channel, Pseudopotential
@@ -21,6 +21,8 @@ MIN_RADIUS = 1.0
 MAX_RADIUS = 1000.0
 # No atom reaches this far, and the cost of a transform grows with the square of its reach.
 MAX_REACH = 60.0
+# Orbitals and density move to a uniform mesh: in their tails a logarithmic one is too coarse to follow j_l(qr).
+ATOM_STEP = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +58,7 @@ def tabulated_pseudopotential(
         local_width=float(width),
         channels=_channels(data, weights),
         core=None if data.core is None else BesselTransform(0, data.r, weights, data.r**2 * data.core),
-        source=AtomRecipe(_file_atom(data, weights), cutoff),
+        source=AtomRecipe(_file_atom(data), cutoff),
     )
 
 
@@ -104,13 +106,18 @@ def _channels(data: RadialData, weights: Real) -> tuple[Channel, ...]:
     return tuple(channels)
 
 
-def _file_atom(data: RadialData, weights: Real) -> MeshAtom | None:
+def _file_atom(data: RadialData) -> MeshAtom | None:
     """None where the file has no occupied orbital: such files end near 6 bohr, in the middle of the density."""
-    orbitals = tuple(orbital for orbital in data.orbitals if weights @ orbital.u**2 > 1e-6)
+    if data.charge is None:
+        return None
+    r = np.arange(ATOM_STEP / 2, min(data.r[-1], MAX_REACH), ATOM_STEP)
+    weights = np.full_like(r, ATOM_STEP)
+    charge, *functions = resample(data.r, np.array([data.charge, *(orbital.u for orbital in data.orbitals)]), r)
+    # Converters fill in zeros for the orbitals that they do not have.
+    orbitals = tuple(replace(o, u=u) for o, u in zip(data.orbitals, functions, strict=True) if weights @ u**2 > 1e-6)
     occupied = [orbital for orbital in orbitals if orbital.occupation > 0]
     if not occupied:
         return None
-    charge = data.charge
-    if charge is None or weights @ charge < 1e-6:
+    if weights @ charge < 1e-6:
         charge = np.sum([o.occupation * o.u**2 / (weights @ o.u**2) for o in occupied], axis=0)
-    return MeshAtom(data.r, weights, charge, orbitals)
+    return MeshAtom(r, weights, charge, orbitals)
