@@ -1,0 +1,158 @@
+"""Functions f(r) Y_lm placed on the atoms, as rows over a sphere: projectors and atomic orbitals.
+
+A row is form(q) × phase(q), with form = g(|q|) q^l Y_lm(q̂) / √Ω. Constant phases such as i^l are left out, since every
+use is blind to them. In the real forms of a sphere the phase is Re − Im of the complex one for even l, and Re + Im for
+odd l. With an inversion centre that mixes each atom with its partner, so only symmetrised sums have a meaning.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ase_adaptive.basis.sphere import Sphere
+from ase_adaptive.crystal.structure import Structure
+from ase_adaptive.numerics.arrays import Array, Integers, Real
+from ase_adaptive.numerics.harmonics import solid_harmonic_gradients, solid_harmonics
+from ase_adaptive.parallel import Team
+from ase_adaptive.pseudo.base import Pseudopotential, RadialFunction
+
+# Rows that are in memory at once while derivatives are taken: enough for BLAS, and a small part of a large cell's.
+ROWS_AT_ONCE = 144
+
+
+@dataclass(frozen=True)
+class Group:
+    """Some atoms of one species, and their rows."""
+
+    pseudo: Pseudopotential
+    atoms: Integers
+    rows: slice
+
+
+@dataclass(frozen=True, eq=False)
+class AtomicFunctions:
+    """The rows run over species, then atoms, then radial functions, then m."""
+
+    structure: Structure
+    radials: Mapping[Pseudopotential, Sequence[RadialFunction]]
+
+    def __len__(self) -> int:
+        return self.groups[-1].rows.stop if self.groups else 0
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        groups, start = [], 0
+        for pseudo, atoms in self.structure.species.items():
+            if size := sum(2 * radial.l + 1 for radial in self.radials[pseudo]):
+                for some in np.array_split(atoms, min(-(-len(atoms) * size // ROWS_AT_ONCE), len(atoms))):
+                    groups.append(Group(pseudo, some, slice(start, start + len(some) * size)))
+                    start += len(some) * size
+        return groups
+
+    @cached_property
+    def labels(self) -> Integers:
+        """For each row: the atom, the number of the radial function, l, and m from 0."""
+        labels = [
+            (atom, number, radial.l, m)
+            for group in self.groups
+            for atom in group.atoms
+            for number, radial in enumerate(self.radials[group.pseudo])
+            for m in range(2 * radial.l + 1)
+        ]
+        return np.array(labels, np.intp).reshape(-1, 4)
+
+    def rows(self, sphere: Sphere, dtype: np.dtype, team: Team) -> Array:
+        result, forms = np.empty((len(self), len(sphere)), dtype), self._forms(sphere, dtype)
+        team.map(lambda group: self._fill(result[group.rows], group, sphere, forms[group.pseudo]), self.groups)
+        return result
+
+    def project(self, sphere: Sphere, orbitals: Array, team: Team) -> Array:
+        """⟨row|orbital⟩, without holding all the rows."""
+        forms = self._forms(sphere, orbitals.dtype)
+
+        def project(group: Group) -> Array:
+            rows = self._scratch_rows(group, sphere, forms[group.pseudo], orbitals.dtype, team)
+            return (rows if sphere.is_real else np.conjugate(rows, out=rows)) @ orbitals.T
+
+        return np.concatenate([np.zeros((0, len(orbitals))), *team.map(project, self.groups)])
+
+    def gradients(self, sphere: Sphere, partners: Callable[[slice], Array], team: Team) -> Real:
+        """∂/∂τ of 2 Re Σ ⟨row|partner⟩ at fixed partners, which the callable gives for a range of rows."""
+        vectors, forms = sphere.vectors, self._forms(sphere, np.dtype(float))
+
+        def differentiate(group: Group) -> Real:
+            fixed = partners(group.rows).reshape(len(group.atoms), -1, len(sphere))
+            form, odd = forms[group.pseudo].astype(fixed.real.dtype), self._parities(group.pseudo)
+            phases = -1j * sphere.phases(self.structure.positions[group.atoms], np.result_type(fixed, 1j).type)
+            weights = np.zeros((len(group.atoms), len(sphere)))
+            for parity, phase in enumerate(_by_parity(phases, sphere)):
+                total = np.zeros_like(phase)
+                for row in np.flatnonzero(odd == parity):
+                    total += form[row] * fixed[:, row]
+                weights += (phase.conj() * total).real
+            return 2 * weights @ vectors
+
+        result = np.zeros((len(self.structure), 3))
+        for group, gradients in zip(self.groups, team.map(differentiate, self.groups), strict=True):
+            result[group.atoms] = gradients
+        return result
+
+    def strain_derivative(self, sphere: Sphere, partners: Callable[[slice], Array], team: Team) -> Real:
+        """∂/∂ε of the same sum. A strain sends q to (1 − ε) q and leaves the phases alone."""
+
+        def without_phases(group: Group) -> Real:
+            fixed = partners(group.rows).reshape(len(group.atoms), -1, len(sphere))
+            phases = sphere.phases(self.structure.positions[group.atoms], np.result_type(fixed, 1j).type)
+            both = _by_parity(phases.conj() if not sphere.is_real else phases, sphere)
+            return np.array([(both[odd] * fixed[:, row]).real.sum(axis=0) for row, odd in enumerate(self._parities(group.pseudo))])
+
+        sums: dict[Pseudopotential, Real] = {}
+        for start in range(0, len(self.groups), team.size):
+            some = self.groups[start : start + team.size]
+            for group, part in zip(some, team.map(without_phases, some), strict=True):
+                sums[group.pseudo] = sums.get(group.pseudo, 0) + part
+
+        vectors, q = sphere.vectors, np.sqrt(sphere.q2)
+        degrees = {radial.l for radials in self.radials.values() for radial in radials}
+        harmonics = {l: (solid_harmonics(l, vectors), solid_harmonic_gradients(l, vectors)) for l in degrees}
+        total, slopes = 0.0, np.zeros((3, len(sphere)))
+        for pseudo, rows in sums.items():
+            start = 0
+            for radial in self.radials[pseudo]:
+                weights, form = rows[start : (start := start + 2 * radial.l + 1)], radial.form_factor(q)
+                angular = np.einsum("mg,mg->g", harmonics[radial.l][0], weights)
+                total += form @ angular
+                slopes += 2 * radial.slope(q) * angular * vectors.T
+                slopes += form * np.einsum("amg,mg->ag", harmonics[radial.l][1], weights)
+        return -(total * np.eye(3) + 2 * slopes @ vectors) / np.sqrt(self.structure.volume)
+
+    def _forms(self, sphere: Sphere, dtype: np.dtype) -> dict[Pseudopotential, Array]:
+        vectors, q = sphere.vectors, np.sqrt(sphere.q2)
+        degrees = {radial.l for radials in self.radials.values() for radial in radials}
+        harmonics = {l: solid_harmonics(l, vectors) / np.sqrt(self.structure.volume) for l in degrees}
+        real = np.zeros(0, dtype).real.dtype
+        return {
+            pseudo: np.concatenate([radial.form_factor(q) * harmonics[radial.l] for radial in radials], dtype=real)
+            for pseudo, radials in self.radials.items()
+            if radials
+        }
+
+    def _parities(self, pseudo: Pseudopotential) -> Integers:
+        return np.array([radial.l % 2 for radial in self.radials[pseudo] for _ in range(2 * radial.l + 1)])
+
+    def _scratch_rows(self, group: Group, sphere: Sphere, forms: Array, dtype: np.dtype, team: Team) -> Array:
+        rows = team.scratch.array("atomic rows", (len(group.atoms) * len(forms), len(sphere)), dtype)
+        self._fill(rows, group, sphere, forms)
+        return rows
+
+    def _fill(self, out: Array, group: Group, sphere: Sphere, forms: Array) -> None:
+        phases = sphere.phases(self.structure.positions[group.atoms], np.result_type(out, 1j).type)
+        both, by_atom = _by_parity(phases, sphere), out.reshape(len(group.atoms), -1, len(sphere))
+        for row, odd in enumerate(self._parities(group.pseudo)):
+            np.multiply(both[odd], forms[row].astype(out.dtype, copy=False), out=by_atom[:, row])
+
+
+def _by_parity(phases: Array, sphere: Sphere) -> tuple[Array, Array]:
+    return (phases.real - phases.imag, phases.real + phases.imag) if sphere.is_real else (phases, phases)

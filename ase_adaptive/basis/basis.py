@@ -1,0 +1,80 @@
+"""Everything about the discretisation that does not depend on where the atoms are."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ase_adaptive.basis.grid import Grid, Shape, smallest_shape
+from ase_adaptive.basis.sphere import Sphere
+from ase_adaptive.basis.transforms import Transforms
+from ase_adaptive.basis.tuning import fastest_transforms
+from ase_adaptive.crystal.kpoints import KPoints
+from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.parallel import Ranks, Team
+
+
+class Block(NamedTuple):
+    """The Hamiltonian does not couple spins or k-points."""
+
+    spin: int
+    k: int
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    grid: Grid
+    ecut: float
+    kpoints: KPoints
+    spins: int
+    inversion_centre: Real | None
+    expected_bands: int  # only to judge whether tuning pays
+    single: bool  # whether single precision may be used
+    team: Team
+    ranks: Ranks
+
+    @cached_property
+    def spheres(self) -> list[Sphere]:
+        return [Sphere.around(k, self.grid.cell, self.ecut, self.inversion_centre) for k in self.kpoints.points]
+
+    @cached_property
+    def owners(self) -> dict[Block, int]:
+        """The rank of each block: runs of equal cost, the costly complex blocks first."""
+        order = sorted(range(len(self.spheres)), key=lambda k: self.spheres[k].is_real)
+        blocks = [Block(spin, k) for k in order for spin in range(self.spins)]
+        costs = np.array([1.0 if self.spheres[block.k].is_real else 2.5 for block in blocks])
+        middles = (np.cumsum(costs) - costs / 2) / costs.sum()
+        return dict(zip(blocks, (middles * self.ranks.size).astype(int).tolist(), strict=True))
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        """Those of this rank."""
+        return [block for block, owner in self.owners.items() if owner == self.ranks.rank]
+
+    @cached_property
+    def transforms(self) -> Transforms:
+        unaliased = smallest_shape(self.grid.cell, 2 * np.sqrt(2 * self.ecut))
+        aliased = any(have < need for have, need in zip(self.grid.shape, unaliased, strict=True))
+        return self._tuned(self.grid, self.grid.shape if aliased else unaliased, exact_shape=aliased)
+
+    @cached_property
+    def rough_grid(self) -> Grid:
+        """The part of a potential that acts on corrections to orbitals, which need be right to a per cent only."""
+        return self.grid.coarser(ROUGH_RADIUS * np.sqrt(2 * self.ecut))
+
+    @cached_property
+    def rough_transforms(self) -> Transforms:
+        if len(self.rough_grid) == len(self.grid):
+            return self.transforms
+        reach = np.max([abs(sphere.miller).max(axis=0) for sphere in self.spheres], axis=0)
+        least = 2 * np.maximum(abs(self.rough_grid.miller).max(axis=0), reach) + 1
+        return self._tuned(self.rough_grid, tuple(least.tolist()), exact_shape=False)
+
+    def _tuned(self, grid: Grid, shape: Shape, exact_shape: bool) -> Transforms:
+        orbitals = len(self.blocks) * self.expected_bands
+        return fastest_transforms(grid, self.spheres, shape, exact_shape, orbitals, self.single)
+
+
+import os
+ROUGH_RADIUS = float(os.environ.get("RR", 2.01))

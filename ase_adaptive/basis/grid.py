@@ -1,0 +1,169 @@
+"""Densities and potentials: real functions, held as Fourier coefficients in half a sphere of wave vectors.
+
+A *field* is a complex array over that half sphere, in order of increasing |G|. It is scaled so that ∫ a b is the plain
+dot product of the real and imaginary parts.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from ase_adaptive.crystal.structure import reciprocal_cell
+from ase_adaptive.numerics.arrays import Array, Complex, Integers, Real
+from ase_adaptive.pseudo.base import RadialFunction
+
+Shape = tuple[int, ...]
+
+
+def sphere_extent(cell: Real, radius: float) -> Real:
+    """The half-width along each axis, in Miller indices, of a sphere of wave vectors."""
+    return radius * np.linalg.norm(cell, axis=1) / (2 * np.pi)
+
+
+def smallest_shape(cell: Real, radius: float) -> Shape:
+    return tuple(2 * int(extent + 1e-9) + 1 for extent in sphere_extent(cell, radius))
+
+
+def fast_size(least: int, multiple: int = 1) -> int:
+    """The next size without a prime factor above 7."""
+    size = -(-least // multiple) * multiple
+    while math.gcd(size, 210**12) != size:
+        size += multiple
+    return size
+
+
+def default_shape(cell: Real, radius: float) -> Shape:
+    """A fast grid that holds the sphere, and that the usual fractional translations map onto itself.
+
+    It depends on the lattice alone, so that moving an atom never changes it.
+    """
+    lengths = np.linalg.norm(cell, axis=1)
+    cosines = abs(cell @ cell.T / np.outer(lengths, lengths))[[1, 0, 0], [2, 2, 1]]
+    hexagonal = np.allclose(np.sort(cosines), [0, 0, 0.5], atol=0.02)
+    return tuple(fast_size(least, 6 if hexagonal else 4) for least in smallest_shape(cell, radius))
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    cell: Real
+    shape: Shape
+    miller: Integers
+    _places: dict[Shape, tuple[Integers, Integers, Integers]] = field(default_factory=dict, repr=False)
+    _form_factors: dict[RadialFunction, Real] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def holding(cls, cell: Real, shape: Sequence[int], radius: float) -> "Grid":
+        """The wave vectors up to ``radius``, or the largest sphere of them that the shape holds."""
+        first_outside = (np.array(shape) + 1) // 2 / sphere_extent(cell, 1.0)
+        radius = min(radius * (1 + 1e-12), first_outside.min() * (1 - 1e-12))
+        x, y, z = np.ogrid[tuple(slice(-int(e), int(e) + 1) for e in sphere_extent(cell, radius))]
+        z = z[..., z.size // 2 :]
+        m = reciprocal_cell(cell) @ reciprocal_cell(cell).T
+        g2 = (m[0, 0] * x * x + 2 * m[0, 1] * x * y + m[1, 1] * y * y) + (2 * (m[0, 2] * x + m[1, 2] * y) + m[2, 2] * z) * z
+        inside = g2 <= radius**2
+        inside[..., 0] &= ((y > 0) | ((y == 0) & (x >= 0)))[..., 0]
+        miller = np.argwhere(inside) - [x.size // 2, y.size // 2, 0]
+        return cls(cell, tuple(int(n) for n in shape), miller[np.argsort(g2[inside])])
+
+    def coarser(self, radius: float) -> "Grid":
+        """A grid for the leading entries of a field, those with |G| up to ``radius``."""
+        miller = self.miller[: max(int(np.searchsorted(self.g2, radius**2)), 1)]
+        return Grid(self.cell, tuple(fast_size(2 * int(m) + 1) for m in abs(miller).max(axis=0)), miller)
+
+    def __len__(self) -> int:
+        return len(self.miller)
+
+    @cached_property
+    def volume(self) -> float:
+        return float(abs(np.linalg.det(self.cell)))
+
+    @cached_property
+    def g_vectors(self) -> Real:
+        """Shape (3, n)."""
+        return reciprocal_cell(self.cell).T @ self.miller.T.astype(float)
+
+    @cached_property
+    def g2(self) -> Real:
+        return np.einsum("ag,ag->g", self.g_vectors, self.g_vectors)
+
+    @cached_property
+    def coulomb(self) -> Real:
+        """4π/G², and zero at G = 0."""
+        return np.concatenate([[0.0], 4 * np.pi / self.g2[1:]])
+
+    @cached_property
+    def scale(self) -> Real:
+        """A field's entry over the plain Fourier coefficient. Each entry but the first stands for G and −G."""
+        return np.sqrt(self.volume * np.where(np.arange(len(self)), 2.0, 1.0))
+
+    @cached_property
+    def bounding_box(self) -> tuple[list[Integers], Integers]:
+        """The Miller indices along each axis of the smallest box around the half sphere, and each entry's place."""
+        columns = np.ascontiguousarray(self.miller.T)
+        indices = [np.arange(column.min(), column.max() + 1) for column in columns]
+        x, y, z = (column - m[0] for column, m in zip(columns, indices, strict=True))
+        return indices, (x * len(indices[1]) + y) * len(indices[2]) + z
+
+    def form_factor(self, radial: RadialFunction) -> Real:
+        """Kept, since the grid outlives a geometry."""
+        if radial not in self._form_factors:
+            self._form_factors[radial] = radial.form_factor(np.sqrt(self.g2))
+        return self._form_factors[radial]
+
+    def tensor(self, weights: Real) -> Real:
+        """Σ_G weight G ⊗ G."""
+        return (self.g_vectors * weights) @ self.g_vectors.T
+
+    def total(self, fields: Complex) -> Real:
+        """∫ f."""
+        return fields[..., 0].real * np.sqrt(self.volume)
+
+    def integrate(self, a: Complex, b: Complex) -> float:
+        """∫ a b, summed over any leading axes."""
+        return float(np.vdot(a, b).real)
+
+    def to_real(self, coefficients: Complex, shape: Shape | None = None) -> Real:
+        """Values on this grid, or on one of another shape that holds the sphere."""
+        shape = shape or self.shape
+        places, in_plane, mirrored = self._places_in(shape)
+        box = np.zeros((*shape[:2], shape[2] // 2 + 1), complex)
+        plain = coefficients * self._inverse_scale
+        box.reshape(-1)[places] = plain
+        box.reshape(-1)[mirrored] = plain[in_plane].conj()
+        for axis in (0, 1):
+            np.fft.ifft(box, axis=axis, norm="forward", out=box)
+        return np.fft.irfft(box, shape[2], norm="forward")
+
+    def to_fourier(self, values: Array) -> Complex:
+        """The field of values on a grid of any shape that holds the sphere."""
+        box = np.fft.rfft(np.asarray(values, float))
+        for axis in (1, 0):
+            np.fft.fft(box, axis=axis, out=box)
+        return box.reshape(-1)[self._places_in(values.shape)[0]] * (self.scale / values.size)
+
+    def adopt(self, fields: Complex, miller: Integers, volume: float) -> Complex:
+        """Fields of another grid, with the same values at the same reduced coordinates."""
+        reach = np.maximum(abs(miller).max(axis=0), abs(self.miller).max(axis=0))
+        table = np.full(2 * reach + 1, -1)
+        table[tuple(miller.T)] = np.arange(len(miller))
+        source = table[tuple(self.miller.T)]
+        return np.where(source >= 0, fields[..., source], 0) * np.sqrt(self.volume / volume)
+
+    @cached_property
+    def _inverse_scale(self) -> Real:
+        return 1 / self.scale
+
+    def _places_in(self, shape: Shape) -> tuple[Integers, Integers, Integers]:
+        """Where the entries go in a real-to-complex FFT; those with m_z = 0, and where their conjugates go."""
+        if shape not in self._places:
+
+            def flat(miller: Integers) -> Integers:
+                x, y, z = miller.T
+                return ((x + shape[0] * (x < 0)) * shape[1] + y + shape[1] * (y < 0)) * (shape[2] // 2 + 1) + z
+
+            in_plane = np.flatnonzero(self.miller[:, 2] == 0)
+            self._places[shape] = flat(self.miller), in_plane, flat(-self.miller[in_plane])
+        return self._places[shape]

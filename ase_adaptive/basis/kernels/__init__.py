@@ -1,0 +1,1 @@
+"""Tuned ways between the coefficients of orbitals and their values on a grid. ``basis/transforms.py`` chooses."""

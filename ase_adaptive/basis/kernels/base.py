@@ -1,0 +1,37 @@
+"""What all kernels have in common. They see the axes in their own order, the longest last."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from ase_adaptive.numerics.arrays import Array, Integers, Real
+from ase_adaptive.parallel import Scratch
+
+
+@dataclass(frozen=True)
+class Box:
+    """The orbitals that a kernel is made for."""
+
+    shape: tuple[int, ...]  # of the grid
+    reach: tuple[int, ...]  # the largest |Miller index|
+    dtype: type  # if real, the basis is cos + sin of 2π (m + shift)·(x − origin)
+    shift: tuple[float, ...] = (0.0, 0.0, 0.0)
+    origin: tuple[float, ...] = (0.0, 0.0, 0.0)
+
+
+class Kernel(Protocol):
+    box: Box
+
+    def locate(self, miller: Integers) -> Integers:
+        """The ``places`` of a sphere."""
+
+    def arrange(self, values: Real) -> Array:
+        """Values on the grid in the kernel's own layout, in which complex kernels hold each value twice."""
+
+    def collect(self, arranged: Array) -> Real:
+        """The adjoint of ``arrange``."""
+
+    def apply(self, rows: Array, places: Integers, potential: Array, out: Array, scratch: Scratch) -> None:
+        """Transform each row to the grid, multiply by the potential, and transform back. Neither way is normalised."""
+
+    def accumulate(self, rows: Array, places: Integers, total: Array, scratch: Scratch) -> None:
+        """Add the squared modulus of each row's values to the total."""

@@ -1,0 +1,103 @@
+"""The plane waves of one k-point.
+
+Orbitals are rows of coefficients over the sphere. Where symmetry allows, the coefficients are real:
+
+- with a centre of inversion r₀, at every k, in the basis exp(i q·(r − r₀)), with q = k + G;
+- by time reversal, where 2k is a reciprocal lattice vector, in Hartley's basis cos(q·r) + sin(q·r).
+"""
+
+from dataclasses import dataclass
+from enum import Enum
+from functools import cached_property
+
+import numpy as np
+
+from ase_adaptive.basis.grid import sphere_extent
+from ase_adaptive.crystal.structure import reciprocal_cell
+from ase_adaptive.numerics.arrays import Array, Complex, Integers, Real
+
+
+class Form(Enum):
+    COMPLEX = "complex"
+    INVERSION = "inversion"
+    TIME_REVERSAL = "time reversal"
+
+
+@dataclass(frozen=True, eq=False)
+class Sphere:
+    cell: Real
+    k: Real  # reduced, each component in (-1/2, 1/2]
+    miller: Array  # (n, 3), in lexical order
+    form: Form
+    origin: Real  # reduced; zero unless the form is INVERSION
+
+    @classmethod
+    def around(cls, k: Real, cell: Real, ecut: float, inversion_centre: Real | None = None) -> "Sphere":
+        """All G with |k + G|²/2 ≤ ecut."""
+        k = k - np.ceil(k - 0.5 - 1e-9)
+        form = Form.COMPLEX
+        if abs(2 * k - np.rint(2 * k)).max() < 1e-10:
+            k, form = np.rint(2 * k) / 2, Form.TIME_REVERSAL
+        if inversion_centre is not None:
+            form = Form.INVERSION
+        reach = (sphere_extent(cell, np.sqrt(2 * ecut)) + 0.5).astype(int) + 1
+        x, y, z = (m + shift for m, shift in zip(np.ogrid[tuple(slice(-r, r + 1) for r in reach)], k, strict=True))
+        m = reciprocal_cell(cell) @ reciprocal_cell(cell).T
+        q2 = (m[0, 0] * x * x + 2 * m[0, 1] * x * y + m[1, 1] * y * y) + (2 * (m[0, 2] * x + m[1, 2] * y) + m[2, 2] * z) * z
+        miller = (np.argwhere(q2 <= 2 * ecut * (1 + 1e-12)) - reach).astype(np.int16)
+        return cls(cell, k, miller, form, np.zeros(3) if inversion_centre is None else inversion_centre)
+
+    def __len__(self) -> int:
+        return len(self.miller)
+
+    @property
+    def is_real(self) -> bool:
+        return self.form is not Form.COMPLEX
+
+    def dtype(self, single: bool) -> type:
+        if self.is_real:
+            return np.float32 if single else np.float64
+        return np.complex64 if single else np.complex128
+
+    @property
+    def vectors(self) -> Real:
+        """Cartesian k + G, shape (n, 3)."""
+        return (self.miller + self.k) @ reciprocal_cell(self.cell)
+
+    @cached_property
+    def q2(self) -> Real:
+        vectors = self.vectors
+        return np.einsum("ga,ga->g", vectors, vectors)
+
+    def phases(self, positions: Real, dtype: type = np.complex128) -> Array:
+        """exp(−i G·τ) for each reduced position τ, taken from the origin; exp(−i q·τ) under time reversal."""
+        shift = self.k if self.form is Form.TIME_REVERSAL else np.zeros(3)
+        result: Array = np.ones((len(positions), len(self)), dtype)
+        for m, offset, coordinates in zip(self.miller.T, shift, (positions - self.origin).T, strict=True):
+            indices = np.arange(m.min(), m.max() + 1)
+            table = np.exp(-2j * np.pi * np.outer(coordinates, indices + offset)).astype(dtype)
+            result *= np.take(table, m - indices[0], axis=1)
+        return result
+
+    def to_plane_waves(self, rows: Array) -> Array:
+        """Coefficients of exp(i q·r). The map is unitary and holds for complex rows too."""
+        if self.form is Form.TIME_REVERSAL:  # in lexical order, reversing the sphere sends q to −q
+            return (0.5 - 0.5j) * rows + (0.5 + 0.5j) * rows[..., ::-1]
+        return rows * self._origin_phase.astype(np.result_type(rows, 1j)) if self.origin.any() else rows
+
+    def from_plane_waves(self, rows: Array) -> Array:
+        """The inverse of ``to_plane_waves``. The result is real only for orbitals with the symmetry of the form."""
+        if self.form is Form.TIME_REVERSAL:
+            return (0.5 + 0.5j) * rows + (0.5 - 0.5j) * rows[..., ::-1]
+        return rows * self._origin_phase.conj().astype(np.result_type(rows, 1j)) if self.origin.any() else rows
+
+    def find(self, miller: Integers) -> Integers:
+        """The place of each Miller index in the sphere, or -1."""
+        reach = np.maximum(abs(miller).max(axis=0), abs(self.miller).max(axis=0)).astype(np.intp)
+        table = np.full(2 * reach + 1, -1)
+        table[tuple(self.miller.T)] = np.arange(len(self))
+        return table[tuple(miller.T)]
+
+    @cached_property
+    def _origin_phase(self) -> Complex:
+        return self.phases(2 * self.origin[None])[0]

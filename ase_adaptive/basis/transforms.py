@@ -1,0 +1,132 @@
+"""The two things that orbitals do in real space: feel a local potential, and add up to a density."""
+
+import math
+import threading
+from collections.abc import Sequence
+from typing import Literal, get_args
+
+import numpy as np
+
+from ase_adaptive.basis.grid import Grid, Shape, fast_size
+from ase_adaptive.basis.kernels.base import Box, Kernel
+from ase_adaptive.basis.kernels.matrix import MatrixKernel
+from ase_adaptive.basis.sphere import Form, Sphere
+from ase_adaptive.numerics.arrays import Array, Complex, Integers, Real
+from ase_adaptive.parallel import Scratch, Team
+
+Method = Literal["matrix", "hybrid", "fftw"]
+METHODS: tuple[Method, ...] = get_args(Method)
+
+
+class Transforms:
+    """Kernels for a set of spheres on one grid of products.
+
+    That grid need not be the one of the fields: any on which the products do not alias gives the same result.
+    Unless ``exact_shape``, the shape is a least size, rounded up to suit the method.
+    """
+
+    def __init__(
+        self, spheres: Sequence[Sphere], shape: Shape, method: Method, exact_shape: bool = False, measure: bool = False
+    ) -> None:
+        self.method, self._measure = method, measure
+        self._axes = np.argsort(shape, kind="stable")
+        by_fft = {"matrix": [], "hybrid": self._axes[2:], "fftw": self._axes}[method]
+        self.shape = tuple(fast_size(n, 2) if a in by_fft and not exact_shape else n for a, n in enumerate(shape))
+        self._reach = np.max([abs(sphere.miller).max(axis=0) for sphere in spheres], axis=0)
+        self._kernels: dict[Box, Kernel] = {}
+        self._places: dict[Sphere, Integers] = {}
+
+    def kernel_for(self, sphere: Sphere, dtype: np.dtype) -> tuple[Kernel, Integers]:
+        def ordered(values: Sequence[float] | Array) -> tuple:
+            return tuple(np.asarray(values)[self._axes].tolist())
+
+        shape, reach = ordered(self.shape), ordered(self._reach)
+        if sphere.is_real and self.method == "matrix":
+            # With an inversion centre the potential is even, and acts alike on exp(iG·r) and on cos + sin.
+            shift = sphere.k if sphere.form is Form.TIME_REVERSAL else np.zeros(3)
+            box = Box(shape, reach, dtype.type, ordered(shift), ordered(sphere.origin))
+        else:
+            box = Box(shape, reach, np.result_type(dtype, 1j).type)
+        if box not in self._kernels:
+            self._kernels[box] = self._make_kernel(box)
+        if sphere not in self._places:
+            self._places[sphere] = self._kernels[box].locate(sphere.miller[:, self._axes].astype(np.intp))
+        return self._kernels[box], self._places[sphere]
+
+    def to_kernel_order(self, values: Real) -> Real:
+        return values.transpose(self._axes)
+
+    def from_kernel_order(self, values: Real) -> Real:
+        return values.transpose(np.argsort(self._axes))
+
+    def _make_kernel(self, box: Box) -> Kernel:
+        if self.method == "matrix":
+            return MatrixKernel(box)
+        from ase_adaptive.basis.kernels import fftw  # slow to import, and small jobs never need it
+
+        return (fftw.HybridKernel if self.method == "hybrid" else fftw.FftwKernel)(box, self._measure)
+
+
+class LocalPotential:
+    """A potential, ready to act on orbitals."""
+
+    def __init__(self, transforms: Transforms, grid: Grid, field: Complex) -> None:
+        self._transforms = transforms
+        values = grid.to_real(field / math.prod(transforms.shape), transforms.shape)
+        self._values = transforms.to_kernel_order(values)
+        self._arranged: dict[type, Array] = {}
+        self._lock = threading.Lock()
+
+    def apply(self, sphere: Sphere, rows: Array, out: Array, scratch: Scratch) -> None:
+        kernel, places = self._transforms.kernel_for(sphere, rows.dtype)
+        with self._lock:
+            if kernel.box.dtype not in self._arranged:
+                self._arranged[kernel.box.dtype] = kernel.arrange(self._values)
+        potential = self._arranged[kernel.box.dtype]
+        if rows.dtype == kernel.box.dtype:
+            kernel.apply(rows, places, potential, out, scratch)
+            return
+        pairs = _paired(sphere, rows)
+        kernel.apply(pairs, places, potential, pairs, scratch)
+        pairs = sphere.from_plane_waves(pairs)
+        out[::2], out[1::2] = pairs.real, pairs.imag[: len(out) // 2]
+
+
+def sum_squares(transforms: Transforms, grid: Grid, sets: Sequence[tuple[Sphere, Array, Real]], team: Team) -> Complex:
+    """The field Σ w |ψ|² over sets of (sphere, orbitals, weights).
+
+    For spheres that use an inversion centre the result has a spurious odd part, which symmetrisation removes.
+    """
+    tasks = [
+        (sphere, rows, weights, sign, chosen)
+        for sphere, rows, weights in sets
+        for sign in (1, -1)  # some smearings give negative occupations
+        if len(signed := np.flatnonzero(sign * weights > 0))
+        for chosen in np.array_split(signed, team.size if len(sets) < 8 * team.size else 1)
+    ]
+
+    def add_up(share: int) -> Real:
+        totals: dict[tuple[type, int], tuple[Kernel, Array]] = {}
+        for sphere, rows, weights, sign, chosen in tasks[share :: team.size]:
+            kernel, places = transforms.kernel_for(sphere, rows.dtype)
+            if (kernel.box.dtype, sign) not in totals:
+                totals[kernel.box.dtype, sign] = kernel, kernel.arrange(np.zeros(kernel.box.shape, np.float32))
+            scaled = rows[chosen]
+            scaled *= np.sqrt(sign * weights[chosen, None]).astype(rows.real.dtype)
+            scaled = scaled if rows.dtype == kernel.box.dtype else _paired(sphere, scaled)
+            kernel.accumulate(scaled, places, totals[kernel.box.dtype, sign][1], team.scratch)
+        values = np.zeros(transforms.shape)
+        for (_, sign), (kernel, total) in totals.items():
+            (np.add if sign > 0 else np.subtract)(values, transforms.from_kernel_order(kernel.collect(total)), out=values)
+        return values
+
+    # Fixed shares, so that the order of the sum and its rounding repeat.
+    first, *others = team.map(add_up, range(team.size))
+    return grid.to_fourier(sum(others, first)) / grid.volume
+
+
+def _paired(sphere: Sphere, rows: Array) -> Array:
+    """Two real orbitals in each complex one."""
+    pairs = rows[::2].astype(np.result_type(rows, 1j))
+    pairs.imag[: len(rows) // 2] = rows[1::2]
+    return np.ascontiguousarray(sphere.to_plane_waves(pairs))

@@ -1,0 +1,85 @@
+"""The fastest transforms for a grid on this processor, found by timing and remembered on disk."""
+
+import contextlib
+import hashlib
+import json
+import math
+import os
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ase_adaptive.basis.grid import Grid, Shape
+from ase_adaptive.basis.sphere import Sphere
+from ase_adaptive.basis.transforms import METHODS, LocalPotential, Method, Transforms
+from ase_adaptive.cache import atomic_write, cache_directory
+from ase_adaptive.errors import BadInput
+from ase_adaptive.machine import processor_name
+from ase_adaptive.parallel import Scratch
+from ase_adaptive.version import __version__
+
+SWITCH = "ASE_ADAPTIVE_TRANSFORM"
+# Orbitals times grid points. A smaller job ends before FFTW is imported, planned and timed.
+WORTH_TIMING = 1e7
+# Matrix products need no import and no plan, so FFTW must win by this much.
+MARGIN = 1.1
+
+
+def fastest_transforms(
+    grid: Grid, spheres: Sequence[Sphere], shape: Shape, exact_shape: bool, orbitals: int, single: bool
+) -> Transforms:
+    """``orbitals`` is their number at all k-points together."""
+    if fixed := os.environ.get(SWITCH, "").lower():
+        if fixed not in METHODS:
+            raise BadInput(f"{SWITCH} is {fixed!r}; it must be one of {', '.join(METHODS)}, or unset.")
+        return Transforms(spheres, shape, fixed, exact_shape)
+    if orbitals * math.prod(shape) < WORTH_TIMING:
+        return Transforms(spheres, shape, "matrix", exact_shape)
+    typical = spheres[len(spheres) // 2]
+    blas = os.environ.get("OPENBLAS_CORETYPE")
+    key = processor_name(), blas, np.__version__, __version__, sorted(shape), exact_shape, typical.form.value, single
+    path = cache_directory() / "transforms" / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:24]}.json"
+    candidates = {method: Transforms(spheres, shape, method, exact_shape, measure=True) for method in METHODS}
+    method = _recall(path)
+    if method is None:
+        seconds = {name: _seconds(transforms, grid, typical, single) for name, transforms in candidates.items()}
+        method = min(METHODS, key=lambda name: seconds[name] * (1 if name == "matrix" else MARGIN))
+        _remember(path, method)
+    return candidates[method]
+
+
+def _seconds(transforms: Transforms, grid: Grid, sphere: Sphere, single: bool) -> float:
+    potential, scratch = LocalPotential(transforms, grid, np.ones(len(grid), complex)), Scratch()
+    rows = np.ones((4, len(sphere)), sphere.dtype(single))
+    out, times = np.empty_like(rows), []
+    for _ in range(4):
+        start = time.perf_counter()
+        potential.apply(sphere, rows, out, scratch)
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def _recall(path: Path) -> Method | None:
+    """A missing or damaged entry costs only time."""
+    try:
+        entry = json.loads(path.read_bytes())
+        method = METHODS[METHODS.index(entry["method"])]
+        if method != "matrix":
+            import pyfftw
+
+            pyfftw.import_wisdom([text.encode() for text in entry["wisdom"]])
+    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+        return None
+    return method
+
+
+def _remember(path: Path, method: Method) -> None:
+    import pyfftw
+
+    wisdom = [] if method == "matrix" else [text.decode() for text in pyfftw.export_wisdom()]
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic_write(path) as stream:
+            stream.write(json.dumps({"method": method, "wisdom": wisdom}).encode())

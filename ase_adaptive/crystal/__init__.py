@@ -1,0 +1,1 @@
+"""The crystal: structure, symmetry and k-points."""

@@ -1,0 +1,136 @@
+"""The space group, as far as the k-point mesh and the FFT grid share it."""
+
+import warnings
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import spglib
+
+from ase_adaptive.crystal.structure import Structure, nearest_image
+from ase_adaptive.numerics.arrays import Integers, Real
+
+TOLERANCE = 1.89e-5  # 1e-5 Å
+
+
+@dataclass(frozen=True, eq=False)
+class Symmetry:
+    """Operations x → R x + t on reduced coordinates: one for each rotation, times the pure shifts of a supercell."""
+
+    cell: Real
+    rotations: Integers
+    translations: Real
+    images: Integers  # (operation, atom): the atom that each is sent to
+    shifts: Real
+    shift_images: Integers
+    found: int = 1  # operations of the crystal itself
+
+    def __len__(self) -> int:
+        return len(self.rotations) * len(self.shifts)
+
+    @cached_property
+    def cartesian_rotations(self) -> Real:
+        return self.cell.T @ self.rotations @ np.linalg.inv(self.cell.T)
+
+    @cached_property
+    def inversion_centre(self) -> Real | None:
+        inversions = np.flatnonzero((self.rotations == -np.eye(3)).all(axis=(1, 2)))
+        return self.translations[inversions[0]] / 2 if len(inversions) else None
+
+    def average_vectors(self, vectors: Real) -> Real:
+        """The symmetric part of one Cartesian vector on each atom."""
+        vectors = vectors[self.shift_images].mean(axis=0)
+        return (vectors[self.images] @ self.cartesian_rotations).mean(axis=0)
+
+    def average_tensor(self, tensor: Real) -> Real:
+        rotations = self.cartesian_rotations
+        return (rotations.transpose(0, 2, 1) @ (tensor + tensor.T) @ rotations).mean(axis=0) / 2
+
+
+def no_symmetry(structure: Structure) -> Symmetry:
+    same = np.arange(len(structure))[None]
+    return Symmetry(structure.cell, np.eye(3, dtype=np.intp)[None], np.zeros((1, 3)), same, np.zeros((1, 3)), same)
+
+
+def find_symmetry(
+    structure: Structure, labels: Sequence[Hashable], grid_shape: Sequence[int], keeps: Callable[[Integers], bool]
+) -> tuple[Symmetry, Structure]:
+    """The operations that respect the labels and the grid and whose rotation ``keeps`` allows.
+
+    Also returns the structure made exactly symmetric. Otherwise a deviation within the tolerance would enter the
+    sum over irreducible k-points at first order.
+    """
+    numbering = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+    kinds = np.array([numbering[label] for label in labels])
+    for tolerance in (TOLERANCE, TOLERANCE / 30):  # on the edge of a tolerance the operations may not form a group
+        symmetry = _search(structure, kinds, np.array(grid_shape), keeps, tolerance)
+        if symmetry is not None and len(symmetry) == 1:
+            return symmetry, structure
+        if symmetry is not None:
+            ideal = _idealised(structure, symmetry)
+            if _misfit(ideal, symmetry) < 1e-10:
+                return replace(symmetry, cell=ideal.cell), ideal
+    return no_symmetry(structure), structure
+
+
+def _search(
+    structure: Structure, kinds: Integers, shape: Integers, keeps: Callable[[Integers], bool], tolerance: float
+) -> Symmetry | None:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)  # spglib announces a change in how it reports errors
+            found = spglib.get_symmetry((structure.cell, structure.positions % 1, kinds), symprec=tolerance)  # type: ignore[arg-type]
+    except Exception:  # its exception class differs between versions, and no symmetry is always a right answer
+        return None
+    if not found:
+        return None
+    rotations = np.array(found["rotations"], np.intp)
+    translations = np.rint(found["translations"] * shape) / shape
+    on_grid = np.linalg.norm((translations - found["translations"]) @ structure.cell, axis=1) < 2 * tolerance
+    on_grid &= (rotations * shape[:, None] % shape == 0).all(axis=(1, 2))
+    rotations, translations = rotations[on_grid], translations[on_grid]
+    shifts = translations[(rotations == np.eye(3)).all(axis=(1, 2))]
+    first = [i for i in np.sort(np.unique(rotations, axis=0, return_index=True)[1]) if keeps(rotations[i])]
+    rotations, translations = rotations[first], translations[first]
+    products = (rotations[:, None] @ rotations).reshape(-1, 3, 3)
+    if not first or len(np.unique(products, axis=0)) != len(rotations):
+        return None
+    positions = structure.positions
+    images = np.array([_nearest(positions @ r.T + t, structure) for r, t in zip(rotations, translations, strict=True)])
+    shift_images = np.array([_nearest(positions + shift, structure) for shift in shifts])
+    return Symmetry(structure.cell, rotations, translations, images, shifts, shift_images, len(found["rotations"]))
+
+
+def _nearest(points: Real, structure: Structure) -> Integers:
+    """The atom at each point."""
+    offsets = nearest_image(points[:, None] - structure.positions)
+    return np.einsum("ijx,ijx->ij", offsets, offsets).argmin(axis=1)
+
+
+def _idealised(structure: Structure, symmetry: Symmetry) -> Structure:
+    def square_root(metric: Real) -> Real:
+        values, vectors = np.linalg.eigh(metric)
+        return (vectors * np.sqrt(values)) @ vectors.T
+
+    rotations, positions = symmetry.rotations, structure.positions
+    metric = structure.cell @ structure.cell.T
+    ideal_metric = (rotations.transpose(0, 2, 1) @ metric @ rotations).mean(axis=0)
+    cell = square_root(ideal_metric) @ np.linalg.solve(square_root(metric), structure.cell)
+    positions = positions + _shift_offsets(positions, symmetry).mean(axis=0)
+    back = np.linalg.inv(rotations).transpose(0, 2, 1)
+    positions = positions + (_rotation_offsets(positions, symmetry) @ back).mean(axis=0)
+    return Structure(cell, positions, structure.pseudos)
+
+
+def _shift_offsets(positions: Real, symmetry: Symmetry) -> Real:
+    return nearest_image(positions[symmetry.shift_images] - positions - symmetry.shifts[:, None])
+
+
+def _rotation_offsets(positions: Real, symmetry: Symmetry) -> Real:
+    moved = positions @ symmetry.rotations.transpose(0, 2, 1) + symmetry.translations[:, None]
+    return nearest_image(positions[symmetry.images] - moved)
+
+
+def _misfit(structure: Structure, symmetry: Symmetry) -> float:
+    return max(abs(offsets(structure.positions, symmetry)).max() for offsets in (_shift_offsets, _rotation_offsets))

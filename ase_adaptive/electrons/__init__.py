@@ -1,0 +1,1 @@
+"""Orbitals in a given potential: Hamiltonian, eigensolver, occupations and density."""

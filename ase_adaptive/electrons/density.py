@@ -1,0 +1,20 @@
+"""Sums of |ψ|² over bands and k-points."""
+
+import numpy as np
+
+from ase_adaptive.basis.stars import Stars
+from ase_adaptive.basis.transforms import sum_squares
+from ase_adaptive.electrons.bands import Bands
+from ase_adaptive.numerics.arrays import Complex, Real
+
+
+def weighted_density(bands: Bands, weights: Real, stars: Stars) -> Complex:
+    """Σ w |ψ|² for each spin, symmetrised."""
+    basis, fields = bands.basis, []
+    for spin in range(basis.spins):
+        sets = [(basis.spheres[b.k], bands.orbitals[b], weights[b]) for b in basis.blocks if b.spin == spin]
+        fields.append(sum_squares(basis.transforms, basis.grid, sets, basis.team))
+    result = np.array([stars.average(field) for field in basis.ranks.sum(np.array(fields))])
+    # Single precision would leave the charge a little off, and the whole potential multiplies that.
+    result[:, 0] = weights.sum(axis=(1, 2)) / np.sqrt(basis.grid.volume)
+    return result

@@ -1,0 +1,167 @@
+"""Block Davidson for the lowest eigenpairs. Davidson, J. Comput. Phys. 17, 87 (1975).
+
+The search space is never orthogonalised in full. A small matrix, kept in double precision, does that instead, and drops
+the directions that rounding would spoil.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ase_adaptive.errors import NumericalFailure
+from ase_adaptive.numerics.arrays import Array, Integers, Real
+from ase_adaptive.numerics.linalg import combine, diagonal_expectations, orthonormalising, overlaps, squared_norms
+from ase_adaptive.parallel import Team
+
+import os
+# The search space holds this many vectors for each band before it is restarted.
+SPACE_PER_BAND = 3
+MAX_ITERATIONS = 40
+# The least squared length of the new part of a unit vector, in units of the rounding error.
+INDEPENDENCE = 3e3
+PA = float(os.environ.get("PA", 1.0))
+PM = int(os.environ.get("PM", 0))
+
+
+class Operator(Protocol):
+    @property
+    def kinetic(self) -> Real: ...
+
+    def apply(self, rows: Array, out: Array) -> None: ...
+
+    def apply_roughly(self, rows: Array, out: Array) -> None: ...
+
+
+@dataclass(frozen=True)
+class Eigenpairs:
+    values: Real
+    vectors: Array
+    residuals: Real  # ‖Hψ − εψ‖
+    applications: int
+
+
+class SearchSpace:
+    """Vectors and their images under H, interleaved so that one matrix product serves both."""
+
+    def __init__(self, operator: Operator, guess: Array, capacity: int, team: Team) -> None:
+        self._operator, self._team = operator, team
+        self._pairs = team.scratch.array("search space", (capacity, 2, guess.shape[1]), guess.dtype)
+        self._floor = INDEPENDENCE * float(np.finfo(guess.dtype).eps)
+        self.size = self.applications = 0
+        self._frame = np.zeros((0, 0))  # T, with T†ST = 1
+        self.hamiltonian = np.zeros((0, 0))  # T†HT
+        self.free_rows(len(guess))[...] = guess
+        self.extend(len(guess), roughly=False)
+
+    @property
+    def room(self) -> int:
+        return len(self._pairs) - self.size
+
+    def free_rows(self, count: int) -> Array:
+        return self._pairs[self.size : self.size + count, 0]
+
+    def extend(self, count: int, roughly: bool) -> None:
+        """Take in the vectors that were written to the free rows."""
+        old, new = self.size, self._pairs[self.size : self.size + count]
+        (self._operator.apply_roughly if roughly else self._operator.apply)(new[:, 0], new[:, 1])
+        self.size, self.applications = old + count, self.applications + count
+        # ⟨new|H old⟩ and not ⟨H new|old⟩: the residual is then as exact as the images of the first vectors.
+        products = overlaps(new[:, 0], self._rows(), self._team)
+        if not np.isfinite(products).all():
+            raise NumericalFailure("The eigensolver met a value that is not finite.")
+        s, h = products[:, ::2], products[:, 1::2]
+        scale = 1 / np.sqrt(np.maximum(s[:, old:].diagonal().real, 1e-30))
+        s_old, h_old = (s[:, :old] @ self._frame).conj().T, (h[:, :old] @ self._frame).conj().T
+        remainder = scale[:, None] * (s[:, old:] - s_old.conj().T @ s_old) * scale
+        fresh = scale[:, None] * orthonormalising(_hermitian(remainder), self._floor)
+        back = -s_old @ fresh  # what Gram-Schmidt subtracts
+        h_fresh = h_old @ fresh
+        across = self.hamiltonian @ back + h_fresh
+        corner = _hermitian(back.conj().T @ (across + h_fresh) + fresh.conj().T @ h[:, old:] @ fresh)
+        self.hamiltonian = np.block([[self.hamiltonian, across], [across.conj().T, corner]])
+        self._frame = np.block([[self._frame, self._frame @ back], [np.zeros((count, len(back))), fresh]])
+
+    def coefficients(self, rotation: Array) -> Array:
+        return self._frame @ rotation
+
+    def vectors(self, rotation: Array) -> Array:
+        return combine(self.coefficients(rotation), self._pairs[: self.size, 0], self._team)
+
+    def residuals(self, rotation: Array, values: Real) -> Array:
+        coefficients = self.coefficients(rotation)
+        both = np.stack([-values * coefficients, coefficients], axis=1).reshape(2 * self.size, -1)
+        out = self._team.scratch.array("residuals", (len(values), self._pairs.shape[2]), self._pairs.dtype)
+        return combine(both, self._rows(), self._team, out)
+
+    def restart(self, rotation: Array, values: Real) -> None:
+        """Keep only these Ritz vectors."""
+        coefficients, count = self.coefficients(rotation), len(values)
+        spare = self._team.scratch.array("addend", (count, self._pairs.shape[2]), self._pairs.dtype)
+        for side in (0, 1):
+            self._pairs[:count, side] = combine(coefficients, self._pairs[: self.size, side], self._team, spare)
+        self.size, self._frame, self.hamiltonian = count, np.eye(count), np.diag(values)
+
+    def _rows(self) -> Array:
+        return self._pairs[: self.size].reshape(2 * self.size, -1)
+
+
+def davidson(operator: Operator, guess: Array, tolerances: Real, team: Team, eager: Real | None = None) -> Eigenpairs:
+    """As many eigenpairs as there are tolerances, or the best that a limited effort gives.
+
+    The work is in the precision of the guess, which is left untouched. Bands marked ``eager`` get at least one
+    correction.
+    """
+    count = len(tolerances)
+    space = SearchSpace(operator, guess, max(SPACE_PER_BAND * count, len(guess) + count), team)
+    if len(space.hamiltonian) < count:
+        raise NumericalFailure("The starting orbitals are not independent.")
+    values, rotation = np.linalg.eigh(space.hamiltonian)
+    shares = abs(space.coefficients(rotation[:, :count])) ** 2
+    kinetic = np.concatenate(team.split(lambda some: diagonal_expectations(guess[some], operator.kinetic), len(guess)))
+    kinetic = kinetic @ shares / (squared_norms(guess) @ shares)
+
+    norms, active = np.zeros(count), np.arange(count)
+    for iteration in range(MAX_ITERATIONS + 1):
+        residuals = space.residuals(rotation[:, active], values[active])
+        norms[active] = np.sqrt(squared_norms(residuals))
+        unconverged = norms[active] > tolerances[active]
+        if iteration == 0 and eager is not None:
+            unconverged |= eager & (norms > 0)
+        active = active[unconverged]
+        if not len(active) or iteration == MAX_ITERATIONS:
+            break
+        if space.room < len(active):
+            space.restart(rotation[:, :count], values[:count])
+        corrections = space.free_rows(len(active))
+        _precondition(residuals, np.flatnonzero(unconverged), operator.kinetic, kinetic[active], norms[active], corrections, team)
+        space.extend(len(active), roughly=True)
+        values, rotation = np.linalg.eigh(space.hamiltonian)
+    return Eigenpairs(values[:count], space.vectors(rotation[:, :count]), norms, space.applications)
+
+
+def _precondition(
+    residuals: Array, chosen: Integers, kinetic: Real, band_kinetic: Real, norms: Real, out: Array, team: Team
+) -> None:
+    """Divide by about H − ε: the kinetic energy of the plane wave where that is large, else that of the band."""
+    parts = out.real.dtype
+    diagonal = np.repeat(kinetic.astype(parts), out.itemsize // parts.itemsize)
+    floors = (PA * np.maximum(band_kinetic, 0.2)).astype(parts)
+
+    def divide(some: slice) -> None:
+        result = out[some].view(parts)
+        if PM == 0:
+            np.add(diagonal, floors[some, None], out=result)
+        elif PM == 1:
+            np.maximum(diagonal, floors[some, None], out=result)
+        else:
+            np.add(diagonal**2, floors[some, None]**2, out=result)
+            np.sqrt(result, out=result)
+        result *= norms[some, None].astype(parts)
+        np.divide(residuals.view(parts)[chosen[some]], result, out=result)
+
+    team.split(divide, len(out))
+
+
+def _hermitian(matrix: Array) -> Array:
+    return (matrix + matrix.conj().T) / 2

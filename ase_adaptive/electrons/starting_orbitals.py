@@ -1,0 +1,33 @@
+"""Orbitals to start the eigensolver from."""
+
+import numpy as np
+
+from ase_adaptive.basis.atomic_functions import AtomicFunctions
+from ase_adaptive.basis.sphere import Sphere
+from ase_adaptive.crystal.structure import Structure
+from ase_adaptive.numerics.arrays import Array
+
+# Random orbitals beside the atomic ones, which find the states between the atoms and those of other symmetries.
+SCOUTS = 2
+
+
+def atomic_orbitals(structure: Structure, bands: int) -> AtomicFunctions:
+    """The occupied shells of the pseudo-atoms, and the empty ones too unless that is plenty."""
+    occupied = {p: [o.radial for o in p.atom.orbitals if o.occupation > 0] for p in structure.species}
+    functions = AtomicFunctions(structure, occupied)
+    if len(functions) >= 1.25 * bands:
+        return functions
+    return AtomicFunctions(structure, {p: [o.radial for o in p.atom.orbitals] for p in structure.species})
+
+
+def padded(rows: Array, sphere: Sphere, count: int, seed: tuple[int, ...]) -> Array:
+    """The rows, with smooth random ones up to ``count`` and a few beyond."""
+    extra = max(count - len(rows), 0) + SCOUTS
+    smoothest = np.argsort(sphere.q2, kind="stable")[: 3 * (count + SCOUTS) + 20]
+    generator = np.random.default_rng([len(rows), *seed])
+    noise = generator.standard_normal((extra, len(smoothest)))
+    if not sphere.is_real:
+        noise = noise + 1j * generator.standard_normal(noise.shape)
+    result = np.concatenate([rows, np.zeros((extra, len(sphere)), rows.dtype)])
+    result[len(rows) :, smoothest] = noise / (1 + (np.arange(len(smoothest)) / count) ** 2)
+    return result

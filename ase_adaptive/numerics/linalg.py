@@ -1,0 +1,74 @@
+"""Dense algebra on sets of long vectors, which are the rows of a matrix. Threads take a range of columns each."""
+
+import numpy as np
+
+from ase_adaptive.numerics.arrays import Array, Real
+from ase_adaptive.parallel import Team
+
+# Fewer columns than this are not worth waking a thread for.
+COLUMN_GRAIN = 1024
+
+
+def widened(small: Array) -> Array:
+    """The same numbers in double precision."""
+    return small.astype(np.promote_types(small.dtype, np.float64), copy=False)
+
+
+def narrow_type(rows: Array) -> type:
+    """The single-precision type of the same kind."""
+    return np.complex64 if np.iscomplexobj(rows) else np.float32
+
+
+def overlaps(left: Array, right: Array, team: Team) -> Array:
+    """⟨left_i|right_j⟩, in double precision."""
+
+    def part(columns: slice) -> Array:
+        a, b = left[:, columns], right[:, columns]
+        if not np.iscomplexobj(a):
+            return a @ b.T
+        # numpy cannot ask BLAS to conjugate, so copy the smaller factor.
+        if len(a) <= len(b):
+            return np.conjugate(a, out=team.scratch.array("conjugate", a.shape, a.dtype)) @ b.T
+        return (a @ np.conjugate(b, out=team.scratch.array("conjugate", b.shape, b.dtype)).T).conj()
+
+    first, *others = team.split(part, left.shape[1], COLUMN_GRAIN)
+    return sum(others, widened(first))
+
+
+def combine(coefficients: Array, rows: Array, team: Team, out: Array | None = None) -> Array:
+    """out_j = Σ_i coefficients_ij rows_i, in the precision of the rows."""
+    matrix = np.ascontiguousarray(coefficients.T, rows.dtype)
+    result = np.empty((len(matrix), rows.shape[1]), rows.dtype) if out is None else out
+    team.split(lambda columns: np.matmul(matrix, rows[:, columns], out=result[:, columns]), rows.shape[1], COLUMN_GRAIN)
+    return result
+
+
+def squared_norms(rows: Array) -> Real:
+    parts = rows.view(rows.real.dtype)
+    return np.vecdot(parts, parts).astype(np.float64)
+
+
+def diagonal_expectations(rows: Array, diagonal: Real) -> Real:
+    """⟨row|diagonal|row⟩ for each row."""
+    parts = rows.view(rows.real.dtype)
+    weights = np.repeat(diagonal.astype(parts.dtype), parts.shape[1] // len(diagonal))
+    return np.array([np.dot(row * weights, row) for row in parts], np.float64)
+
+
+def orthonormalising(overlap: Array, floor: float) -> Array:
+    """T with T†ST = 1. Directions whose squared length is under ``floor`` are left out."""
+    try:
+        inverse = np.linalg.inv(np.linalg.cholesky(overlap)).conj().T
+        if np.linalg.norm(inverse, axis=0).max(initial=0) ** 2 * floor < 1:
+            return inverse
+    except np.linalg.LinAlgError:
+        pass
+    lengths, directions = np.linalg.eigh(overlap)
+    kept = lengths > floor
+    return directions[:, kept] / np.sqrt(lengths[kept])
+
+
+def inverse_square_root(overlap: Array) -> Array:
+    """S^(-1/2), which orthonormalises with the least change. Löwdin, J. Chem. Phys. 18, 365 (1950)."""
+    lengths, directions = np.linalg.eigh(overlap)
+    return (directions / np.sqrt(np.maximum(lengths, 1e-12))) @ directions.conj().T

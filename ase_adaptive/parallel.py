@@ -1,0 +1,164 @@
+"""Threads within a process, and ranks across processes."""
+
+import math
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import DTypeLike
+from threadpoolctl import ThreadpoolController
+
+from ase_adaptive.numerics.arrays import Array
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class Scratch(threading.local):
+    """Named work arrays, one set for each thread: fresh large arrays cost page faults."""
+
+    def __init__(self) -> None:
+        self._memory: dict[str, Array] = {}
+
+    def array(self, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+        """An uninitialised array, aligned to a cache line, valid until this thread asks for the name again."""
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if name not in self._memory or len(self._memory[name]) < size:
+            self._memory.pop(name, None)
+            raw = np.empty(size + 64, np.uint8)
+            self._memory[name] = raw[-raw.ctypes.data % 64 :][:size]
+        return self._memory[name][:size].view(dtype).reshape(shape)
+
+    def release(self) -> None:
+        self._memory.clear()
+
+
+@dataclass(eq=False)
+class Team:
+    """The calling thread and ``size - 1`` more from a pool."""
+
+    size: int = 1
+    pool: ThreadPoolExecutor | None = None
+    scratch: Scratch = field(default_factory=Scratch)
+
+    @contextmanager
+    def working(self, size: int) -> Iterator[None]:
+        """Threads for one calculation. None outlives it, so a later fork is safe."""
+        if self.pool is not None:
+            yield
+            return
+        with _serial_blas, ThreadPoolExecutor(max(size - 1, 1), "ase_adaptive") as pool:
+            self.size, self.pool = size, pool
+            try:
+                yield
+            finally:
+                self.size, self.pool = 1, None
+                self.scratch.release()
+
+    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """Results in the order of the items. Each free thread takes the next item."""
+        if self.pool is None or self.size == 1 or len(items) < 2:
+            return [function(item) for item in items]
+        results: list[Any] = [None] * len(items)
+        waiting = list(reversed(range(len(items))))
+
+        def work() -> None:
+            try:
+                while True:
+                    try:
+                        index = waiting.pop()
+                    except IndexError:
+                        return
+                    results[index] = function(items[index])
+            finally:
+                waiting.clear()  # after an error or Ctrl-C the others stop too
+
+        others = [self.pool.submit(work) for _ in range(min(self.size, len(items)) - 1)]
+        try:
+            work()
+        finally:
+            wait(others)
+        for other in others:
+            other.result()
+        return results
+
+    def split(self, function: Callable[[slice], Result], length: int, grain: int = 1) -> list[Result]:
+        """Call the function on one slice of ``range(length)`` for each thread, cut at multiples of ``grain``."""
+        grains = -(-length // grain)
+        parts = max(min(self.size, grains), 1)
+        edges = [min(grain * (grains * part // parts), length) for part in range(parts + 1)]
+        return self.map(function, [slice(*pair) for pair in pairwise(edges)])
+
+    def share(self, function: Callable[[Item, "Team"], Result], items: Sequence[Item]) -> list[Result]:
+        """Give each item a thread; those of an incomplete last round get several."""
+        left = len(items) % self.size
+        if 2 * left > self.size or len(items) > 8 * self.size:
+            left = 0
+        whole = len(items) - left
+        alone, several = self._part(1), self._part(self.size // max(left, 1))
+        results = self.map(lambda item: function(item, alone), items[:whole])
+        return results + self.map(lambda item: function(item, several), items[whole:])
+
+    def _part(self, size: int) -> "Team":
+        return Team(size, self.pool, self.scratch)
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any calculation runs. The limit is per process, so users are counted."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limiter: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limiter = ThreadpoolController().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limiter.restore_original_limits()
+
+
+_serial_blas = _SerialBlas()
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """The processes of an mpi4py communicator, or this one alone."""
+
+    communicator: Any = None
+
+    @property
+    def size(self) -> int:
+        return 1 if self.communicator is None else int(self.communicator.size)
+
+    @property
+    def rank(self) -> int:
+        return 0 if self.communicator is None else int(self.communicator.rank)
+
+    def sum(self, values: Array) -> Array:
+        """The sum over ranks, equal to the last bit on all of them, so that all take the same decisions."""
+        if self.size == 1:
+            return values
+        total = np.empty(np.shape(values), values.dtype)
+        self.communicator.Reduce(np.ascontiguousarray(values), total, root=0)
+        self.communicator.Bcast(total, root=0)
+        return total
+
+    def broadcast(self, value: Item, root: int = 0) -> Item:
+        return value if self.size == 1 else self.communicator.bcast(value, root=root)
+
+    def gather(self, value: Item) -> list[Item]:
+        """The values of all ranks, on each."""
+        return [value] if self.size == 1 else self.communicator.allgather(value)

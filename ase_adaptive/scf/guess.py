@@ -1,0 +1,24 @@
+"""The start of an SCF that has no earlier one to learn from."""
+
+import numpy as np
+
+from ase_adaptive.electrons.bands import Fields
+from ase_adaptive.model import Model
+from ase_adaptive.numerics.arrays import Real
+
+
+def atomic_density(model: Model, moments: Real) -> Fields:
+    """Free pseudo-atoms, scaled to the number of electrons, with the moments in their open shells."""
+    charge = model.atomic_charge.field
+    charge = charge * (model.filling.electrons / model.basis.grid.total(charge))
+    if model.basis.spins == 1:
+        smooth = charge[None]
+    else:
+        spin = model.atomic_spin(moments).field
+        smooth = np.array([charge + spin, charge - spin]) / 2
+    onsite = model.hubbard.atomic_matrices(moments, len(smooth)) if model.hubbard else np.zeros((len(smooth), 0))
+    return Fields(smooth, onsite)
+
+
+def atomic_potential(model: Model, moments: Real) -> Real:
+    return model.potential(atomic_density(model, moments))

@@ -1,0 +1,51 @@
+"""All that the algorithms know of the physics. Potentials and densities are flat vectors, and ∫ v ρ is ``v @ ρ``."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+from ase_adaptive.numerics.arrays import Real
+
+
+class Iterate(Protocol):
+    @property
+    def v_in(self) -> Real: ...
+
+    @property
+    def v_out(self) -> Real: ...
+
+    @property
+    def density(self) -> Real: ...
+
+    @property
+    def energy(self) -> float:
+        """The free energy."""
+
+    @property
+    def energy_error(self) -> float:
+        """Its noise, from rounding and from the eigensolver."""
+
+
+S = TypeVar("S", bound=Iterate)
+Linear = Callable[[Real], Real]
+
+
+class Problem(Protocol[S]):
+    def evaluate(self, v: Real, near: S, tolerance: float) -> S:
+        """Diagonalise, to an error in the energy of about ``tolerance``. Leaves ``near`` untouched."""
+
+    def kernel_form(self, state: S, change: Real) -> float:
+        """⟨δρ, K δρ⟩, with K = ∂V_out/∂ρ."""
+
+
+@dataclass(frozen=True)
+class Trial(Generic[S]):
+    """One diagonalisation."""
+
+    state: S
+    damping: float
+    accepted: bool  # the next step starts from it
+
+
+def residual(state: Iterate) -> Real:
+    return state.v_out - state.v_in

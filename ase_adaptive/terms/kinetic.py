@@ -1,0 +1,58 @@
+"""Kinetic energy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ase_adaptive.basis.sphere import Sphere
+from ase_adaptive.electrons.bands import Bands, Electrons
+from ase_adaptive.numerics.arrays import Array, Real
+from ase_adaptive.parallel import Team
+from ase_adaptive.terms.base import Term, sum_over_blocks
+
+# Plane waves at the cutoff cost this many times their energy more, which all but empties them.
+WALL_HEIGHT = 10.0
+
+
+@dataclass(frozen=True)
+class Kinetic(Term):
+    """q²/2, raised by a smooth wall in the last ``smoothing`` below the cutoff, if that is not zero.
+
+    Plane waves then enter and leave a changing cell's sphere with next to no weight, so the energy is smooth and the
+    stress is its slope at a fixed cutoff. After Bernasconi et al., J. Phys. Chem. Solids 56, 501 (1995).
+    """
+
+    ecut: float
+    smoothing: float = 0.0
+    name = "kinetic"
+
+    def diagonal(self, sphere: Sphere) -> Real:
+        return sphere.q2 / 2 + WALL_HEIGHT * self.ecut * self._depth(sphere) ** 3
+
+    def orbital_energy(self, bands: Bands) -> float:
+        def energy(_: int, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> float:
+            return float(_populations(orbitals, weights) @ self.diagonal(sphere))
+
+        return float(sum_over_blocks(bands, (), energy))
+
+    def stress(self, electrons: Electrons) -> Real:
+        """σ = −Σ f |c|² T′ q ⊗ q / Ω, T′ being the slope of the diagonal in q²/2."""
+
+        def derivative(_: int, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Real:
+            slope = 1 + 3 * WALL_HEIGHT * self.ecut * self._depth(sphere) ** 2 / (self.smoothing or 1)
+            return -(sphere.vectors.T * (slope * _populations(orbitals, weights))) @ sphere.vectors
+
+        return sum_over_blocks(electrons.bands, (3, 3), derivative) / electrons.bands.basis.grid.volume
+
+    def _depth(self, sphere: Sphere) -> Real | float:
+        """How far each plane wave is into the wall, from 0 to 1."""
+        return np.maximum(1 + (sphere.q2 / 2 - self.ecut) / self.smoothing, 0) if self.smoothing else 0.0
+
+
+def _populations(orbitals: Array, weights: Real) -> Real:
+    """Σ_n w_n |c_n|² for each plane wave."""
+    parts = orbitals.view(orbitals.real.dtype)
+    total = np.zeros(parts.shape[1])
+    for start in range(0, len(parts), 16):
+        total += weights[start : start + 16] @ np.square(parts[start : start + 16], dtype=float)
+    return total.reshape(orbitals.shape[1], -1).sum(axis=1)

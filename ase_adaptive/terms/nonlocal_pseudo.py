@@ -1,0 +1,104 @@
+"""The separable part of the pseudopotentials. Kleinman and Bylander, Phys. Rev. Lett. 48, 1425 (1982)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ase_adaptive.basis.atomic_functions import AtomicFunctions
+from ase_adaptive.basis.sphere import Sphere
+from ase_adaptive.crystal.structure import Structure
+from ase_adaptive.electrons.bands import Bands, Electrons
+from ase_adaptive.electrons.hamiltonian import Separable
+from ase_adaptive.numerics.arrays import Array, Real
+from ase_adaptive.numerics.linalg import overlaps
+from ase_adaptive.parallel import Team
+from ase_adaptive.pseudo.base import Channel, RadialFunction
+from ase_adaptive.terms.base import Term, sum_over_blocks
+
+# Projectors are kept up to this size. Building them anew costs a few per cent of a diagonalisation.
+KEPT_BYTES = 160e6
+
+
+@dataclass(frozen=True, eq=False)
+class Combination:
+    channel: Channel
+    coefficients: Real
+
+    @property
+    def l(self) -> int:
+        return self.channel.l
+
+    def form_factor(self, q: Real) -> Real:
+        return self._sum(lambda projector: projector.form_factor(q))
+
+    def slope(self, q: Real) -> Real:
+        return self._sum(lambda projector: projector.slope(q))
+
+    def _sum(self, value: Callable[[RadialFunction], Real]) -> Real:
+        first, *others = (c * value(p) for c, p in zip(self.coefficients, self.channel.projectors, strict=True) if c)
+        return sum(others, first)
+
+
+def uncoupled(channels: tuple[Channel, ...]) -> list[tuple[float, RadialFunction]]:
+    """Strengths and projectors that make the coupling diagonal."""
+    result: list[tuple[float, RadialFunction]] = []
+    for channel in channels:
+        strengths, vectors = np.linalg.eigh(channel.coupling)
+        result += [(s, Combination(channel, vector)) for s, vector in zip(strengths, vectors.T, strict=True) if s]
+    return result
+
+
+class NonlocalPseudo(Term):
+    name = "nonlocal pseudopotential"
+
+    def __init__(self, structure: Structure) -> None:
+        diagonal = {pseudo: uncoupled(pseudo.channels) for pseudo in structure.species}
+        self.projectors = AtomicFunctions(structure, {p: [radial for _, radial in d] for p, d in diagonal.items()})
+        self._strengths = np.array([diagonal[structure.pseudos[a]][n][0] for a, n, _, _ in self.projectors.labels])
+        self._structure = structure
+        self._kept: dict[tuple[Sphere, np.dtype], Array] = {}
+        self._kept_bytes = 0
+
+    def operator(self, sphere: Sphere, team: Team) -> list[Separable]:
+        return [Separable(lambda dtype: self._rows(sphere, dtype, team), self._strengths)] if len(self.projectors) else []
+
+    def release(self) -> None:
+        self._kept, self._kept_bytes = {}, 0
+
+    def orbital_energy(self, bands: Bands) -> float:
+        def energy(_: int, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> float:
+            return float(self._strengths @ abs(self._project(sphere, orbitals, team)) ** 2 @ weights)
+
+        return float(sum_over_blocks(bands, (), energy))
+
+    def forces(self, electrons: Electrons) -> Real:
+        def forces(_: int, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Real:
+            return -self.projectors.gradients(sphere, self._partners(sphere, orbitals, weights, team), team)
+
+        return sum_over_blocks(electrons.bands, (len(self._structure), 3), forces)
+
+    def stress(self, electrons: Electrons) -> Real:
+        def derivative(_: int, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Real:
+            return self.projectors.strain_derivative(sphere, self._partners(sphere, orbitals, weights, team), team)
+
+        return sum_over_blocks(electrons.bands, (3, 3), derivative) / self._structure.volume
+
+    def _partners(self, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Callable[[slice], Array]:
+        """δE = 2 Re Σ_i ⟨δβ_i| D_i Σ_n w_n ψ_n⟩⟨ψ_n|β_i⟩, so one product serves all forces, or all of the stress."""
+        amplitudes = self._strengths[:, None] * self._project(sphere, orbitals, team).conj() * weights
+        return lambda rows: amplitudes[rows].astype(orbitals.dtype) @ orbitals
+
+    def _project(self, sphere: Sphere, orbitals: Array, team: Team) -> Array:
+        if (sphere, orbitals.dtype) in self._kept:
+            return overlaps(self._kept[sphere, orbitals.dtype], orbitals, team)
+        return self.projectors.project(sphere, orbitals, team)
+
+    def _rows(self, sphere: Sphere, dtype: np.dtype, team: Team) -> Array:
+        if (sphere, dtype) in self._kept:
+            return self._kept[sphere, dtype]
+        rows = self.projectors.rows(sphere, dtype, team)
+        if self._kept_bytes + rows.nbytes <= KEPT_BYTES and (sphere, dtype) not in self._kept:
+            self._kept[sphere, dtype] = rows
+            self._kept_bytes += rows.nbytes
+        return rows
