@@ -18,8 +18,9 @@ from ase_adaptive.pseudo.formats.cp2k import read_cp2k
 from ase_adaptive.pseudo.gth import GthParameters, gth_pseudopotential
 from ase_adaptive.pseudo.gth_table import DATA_FILE, FUNCTIONAL_OF_FAMILY, TableEntry
 
-# The hardest entry that is still chosen over one with fewer electrons, in Hartree.
-PRACTICAL_CUTOFF = 120.0
+# The hardest entry that is still chosen over one with fewer electrons, in Hartree. It admits the 3s and 3p shells
+# of Sc to Ni, without which their magnetism is poor.
+PRACTICAL_CUTOFF = 170.0
 HEADER = """\
 # Goedecker-Teter-Hutter pseudopotentials, in Hartree and Bohr. Written by scripts/make_gth_table.py from the
 # parameters in CP2K's GTH_POTENTIALS (GPL-2.0-or-later). Please cite:

@@ -157,7 +157,7 @@ def write_cp2k(path: Path, entry: Entry) -> Path:
 
 
 def write_hgh(path: Path, entry: Entry, pspcod: int = 10) -> Path:
-    """pspcod 3 keeps only the diagonal of h, and so suits only the PADE entries."""
+    """pspcod 3 keeps only the diagonal of h, and so suits only the entries of the 1998 paper."""
     gth = named_entry(*entry).parameters()
     text = _abinit_header(gth, pspcod, 2001)
     if pspcod == 10:

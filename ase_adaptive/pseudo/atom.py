@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ase_adaptive.errors import BadInput, NumericalFailure
 from ase_adaptive.numerics.arrays import Real
-from ase_adaptive.numerics.radial import BesselTransform
+from ase_adaptive.numerics.radial import BesselTransform, resample
 from ase_adaptive.pseudo.atom_solver import RADII, STEP, RadialHamiltonian, State, radial_charge, self_consistent_states
 from ase_adaptive.pseudo.base import AtomicOrbital, PseudoAtom, Pseudopotential
 from ase_adaptive.pseudo.cutoff import cutoff_from_orbitals
@@ -55,9 +56,14 @@ class AtomRecipe:
     known_cutoff: tuple[float, str] | None = None
 
     def atom(self, pseudo: Pseudopotential) -> PseudoAtom:
-        if self.file_atom is None:
-            return _solved_atom(pseudo)
-        return _completed_atom(pseudo, self.file_atom)
+        try:
+            with np.errstate(over="raise", divide="raise", invalid="raise"):
+                return _solved_atom(pseudo) if self.file_atom is None else _completed_atom(pseudo, self.file_atom)
+        except (NumericalFailure, FloatingPointError, np.linalg.LinAlgError) as error:
+            raise BadInput(
+                f"{pseudo.name}: the {pseudo.symbol} atom cannot be solved with this pseudopotential ({error}). The "
+                "file is probably damaged: fetch it again, or use another."
+            ) from error
 
     def cutoff(self, pseudo: Pseudopotential) -> tuple[float, str]:
         return self.known_cutoff or (cutoff_from_orbitals(pseudo.atom.orbitals), "from the pseudo-atom")
@@ -79,8 +85,8 @@ def _completed_atom(pseudo: Pseudopotential, atom: MeshAtom) -> PseudoAtom:
     ]
     states: list[State] = []
     if unsettled:
-        charge = np.interp(RADII, atom.r, atom.charge / np.maximum(atom.r, 1e-30) ** 2, right=0.0) * RADII**2
-        charge *= pseudo.valence / (atom.weights @ atom.charge)
+        charge = resample(atom.r, atom.charge / atom.r**2, RADII) * RADII**2 * (atom.r[-1] >= RADII)
+        charge *= pseudo.valence / (STEP * charge.sum())
         states = RadialHamiltonian(pseudo, [shell for shell in shells if shell.l in unsettled]).states(charge)
     given, added = [], []
     for l, orbitals in enumerate(of_l):

@@ -11,7 +11,7 @@ from functools import cache
 
 import numpy as np
 
-from ase_adaptive.errors import BadInput
+from ase_adaptive.errors import NumericalFailure
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.numerics.radial import reduced_bessel
 from ase_adaptive.pseudo.base import Pseudopotential, RadialFunction
@@ -61,10 +61,7 @@ def self_consistent_states(pseudo: Pseudopotential, shells: Sequence[Shell]) -> 
         input_steps, residual_steps = np.diff(inputs, axis=0).T, np.diff(residuals, axis=0).T
         weights = np.linalg.lstsq(residual_steps, residual, rcond=1e-8)[0]
         charge = charge - input_steps @ weights + MIXING * (residual - residual_steps @ weights)
-    raise BadInput(
-        f"{pseudo.name}: the {pseudo.symbol} atom does not converge with this pseudopotential, so the file is "
-        "probably damaged. Fetch it again, or use another."
-    )
+    raise NumericalFailure(f"no convergence in {MAX_ITERATIONS} iterations")
 
 
 def radial_charge(states: Sequence[State]) -> Real:

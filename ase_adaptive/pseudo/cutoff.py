@@ -10,27 +10,30 @@ from ase_adaptive.pseudo.base import AtomicOrbital
 
 # The kinetic energy that may lie above the cutoff, in Hartree for each valence electron.
 TAIL_PER_ELECTRON = 1e-4
+# A fixed cutoff adds a pressure (2 / 3Ω) dE/d ln(ecut) to the stress: Francis and Payne, J. Phys.: Condens. Matter 2,
+# 4395 (1990). This limit on |dE/d ln(ecut)| keeps a relaxed lattice constant within 0.25% where BΩ is 10 eV per atom.
+PULAY_SLOPE = 3.5e-3
 # Bonds compress the orbitals of the softest atoms, which then need more than the free atom suggests.
 LOWEST_CUTOFF = 10.0
 WAVE_NUMBER_STEP = 0.04
 WAVE_NUMBERS = np.arange(0.0, 39.99, WAVE_NUMBER_STEP)
 
 
-def kinetic_tail(orbitals: Sequence[AtomicOrbital]) -> Real:
-    """T(q) = Σ f ∫_q^∞ ½k² |k^l g(k)|² k² dk / 8π³ on WAVE_NUMBERS, which estimates the error of a cutoff q²/2.
-
-    Rappe, Rabe, Kaxiras and Joannopoulos, Phys. Rev. B 41, 1227 (1990).
-    """
+def kinetic_spectrum(orbitals: Sequence[AtomicOrbital]) -> Real:
+    """dT/dq = Σ f ½q² |q^l g(q)|² q² / 8π³ on WAVE_NUMBERS."""
     q = WAVE_NUMBERS
-    spectrum = np.zeros_like(q)
-    for orbital in orbitals:
-        if orbital.occupation > 0:
-            spectrum += orbital.occupation * (q ** (orbital.radial.l + 2) * orbital.radial.form_factor(q)) ** 2
-    return (np.cumsum(spectrum[::-1])[::-1] - spectrum / 2) * WAVE_NUMBER_STEP / (16 * np.pi**3)
+    spectra = [o.occupation * (q ** (o.radial.l + 2) * o.radial.form_factor(q)) ** 2 for o in orbitals if o.occupation]
+    return np.sum(spectra, axis=0) / (16 * np.pi**3)
 
 
 def cutoff_from_orbitals(orbitals: Sequence[AtomicOrbital]) -> float:
-    """The lowest whole number of Hartree that leaves out no more than the allowed kinetic energy."""
-    allowed = TAIL_PER_ELECTRON * sum(orbital.occupation for orbital in orbitals)
-    q = np.interp(-allowed, -kinetic_tail(orbitals), WAVE_NUMBERS)
-    return max(float(math.ceil(q**2 / 2)), LOWEST_CUTOFF)
+    """The lowest whole number of Hartree beyond which the errors of energy and stress both stay within their limits.
+
+    The kinetic energy above a cutoff estimates the error of the total energy: Rappe, Rabe, Kaxiras and Joannopoulos,
+    Phys. Rev. B 41, 1227 (1990).
+    """
+    spectrum = kinetic_spectrum(orbitals)
+    tail = np.cumsum(spectrum[::-1])[::-1] * WAVE_NUMBER_STEP
+    electrons = sum(orbital.occupation for orbital in orbitals)
+    too_low = (tail > TAIL_PER_ELECTRON * electrons) | (spectrum * WAVE_NUMBERS / 2 > PULAY_SLOPE)
+    return max(float(math.ceil(WAVE_NUMBERS[too_low].max(initial=0.0) ** 2 / 2)), LOWEST_CUTOFF)

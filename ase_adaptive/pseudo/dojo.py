@@ -4,6 +4,7 @@ import hashlib
 import os
 import sys
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -64,7 +65,7 @@ def _download(symbol: str, path: Path) -> None:
     So neither an interruption nor a second process can leave a partial file under the final name.
     """
     try:
-        import pooch
+        import pooch  # type: ignore[import-untyped]
         import requests
     except ImportError as error:
         raise MissingLibrary(f"Downloading {TABLE_NAME} needs pooch and tqdm: pip install 'pooch[progress]'") from error
@@ -75,6 +76,9 @@ def _download(symbol: str, path: Path) -> None:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         pooch.retrieve(url, f"sha256:{entries()[symbol].sha256}", path.name, path.parent, downloader=downloader)
+        # A temporary file is private to its owner, but a cache may be shared.
+        with suppress(OSError):
+            path.chmod(0o644)
     except requests.RequestException as error:
         status = type(error).__name__ if error.response is None else f"HTTP status {error.response.status_code}"
         raise BadInput(

@@ -90,8 +90,22 @@ def _from_text(text: str, name: str) -> Pseudopotential:
     digest = hashlib.sha256(text.encode()).hexdigest()
     data = _read(text)
     if isinstance(data, GthParameters):
+        if data.channels and data.channels[-1].h.size:
+            _check_last_number(text)
         return gth_pseudopotential(data, name, digest)
     return tabulated_pseudopotential(data, name, digest, cutoff_hint(data.symbol, digest))
+
+
+def _check_last_number(text: str) -> None:
+    """A GTH file has no closing mark, so one that is cut inside its last number would still be read."""
+    words = text[-1000:].split()
+    if text[-1].isspace() or not re.fullmatch(r"[-+]?\d*\.?\d*", words[-1]):
+        return
+    decimals = [len(word.partition(".")[2]) for word in words[:-1] if re.fullmatch(r"[-+]?\d*\.\d+", word)]
+    if decimals and len(words[-1].partition(".")[2]) < min(decimals[-3:]):
+        raise Refused(
+            f"it looks truncated inside its last number, {words[-1]}. If that is complete, add a line break after it."
+        )
 
 
 def _read(text: str) -> GthParameters | RadialData:

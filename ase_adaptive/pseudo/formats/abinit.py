@@ -79,7 +79,7 @@ def _psp8(lines: Lines, identity: tuple[str, float, str | None], l_max: int, l_l
     counts = [whole(n, "nproj", 0, MAX_FUNCTIONS // 4) for n in lines.leading(l_max + 1, "the line with nproj")]
     extension = whole(lines.leading(1, "the extension switch")[0], "the extension switch", 0, 3)
     if extension >= 2:
-        raise Unsupported("is fully relativistic: it has projectors for spin-orbit coupling")
+        raise Unsupported("is fully relativistic (it has projectors for spin-orbit coupling)")
     if l_local <= l_max and counts[l_local]:
         raise Malformed(f"it has projectors for l = {l_local}, which is its local channel")
     projectors: list[tuple[int, Real]] = []

@@ -108,7 +108,7 @@ def _require_norm_conserving(kind: str, spin_orbit: bool) -> None:
     if kind in ("US", "USPP"):
         raise Unsupported("is ultrasoft")
     if spin_orbit:
-        raise Unsupported("is fully relativistic: its projectors depend on j, for spin-orbit coupling")
+        raise Unsupported("is fully relativistic (its projectors depend on j, for spin-orbit coupling)")
     if kind not in ("NC", "SL"):
         raise Unsupported(f"is of type {kind[:30]!r}")
 
@@ -132,6 +132,10 @@ def _header_v2(tag: Tag) -> _Header:
 
 def _nonlocal_v2(tags: list[Tag], header: _Header) -> tuple[Projectors, Real]:
     count = header.projector_count
+    # Some local potentials carry one empty projector as a placeholder.
+    present = sum(tag.name.startswith("PP_BETA") for tag in tags)
+    if present > max(count, 1):
+        raise Malformed(f"it has {present} <PP_BETA> sections, not {count}")
     if count == 0:
         return (), np.zeros((0, 0))
     betas = [_only(tags, f"PP_BETA.{i + 1}") for i in range(count)]
@@ -162,7 +166,8 @@ def _header_v1(tag: Tag, tags: list[Tag]) -> _Header:
     _, symbol, kind, has_core = (line.split()[0] for line in lines.take(4, "the header"))
     _require_norm_conserving(kind.upper(), spin_orbit=_has_j_v1(tags))
     # Up to four words name the parts of the functional; a short name and a label may follow.
-    functional = re.split("(?i)exchange", lines.take(1, "the functional")[0])[0].split()[:4]
+    words = re.split("(?i)exchange", lines.take(1, "the functional")[0])[0].split()
+    functional = words[:4] if len(words) > 3 else dict.fromkeys(words)
     (valence,) = lines.leading(1, "the valence")
     lines.take(3, "the header")
     (points,) = lines.leading(1, "the number of mesh points")
@@ -170,7 +175,7 @@ def _header_v1(tag: Tag, tags: list[Tag]) -> _Header:
     return _Header(
         symbol=element(symbol),
         valence=valence,
-        functional=normalised_functional(" ".join(dict.fromkeys(functional) if len(functional) == 2 else functional)),
+        functional=normalised_functional(" ".join(functional)),
         has_core=_is_true(has_core),
         points=mesh_size(points),
         orbital_count=whole(orbital_count, "the number of orbitals", 0, MAX_FUNCTIONS),
