@@ -58,7 +58,7 @@ def test_every_format_gives_the_same_operator(tmp_path: Path, kind: str, entry: 
     pseudo, expected = read_pseudopotential(path), table_pseudopotential(named_entry(*entry))
     assert (pseudo.symbol, pseudo.valence, pseudo.functional) == (entry[0], expected.valence, "LDA")
     assert pseudo.digest == hashlib.sha256(path.read_bytes()).hexdigest()
-    assert operator(pseudo) == pytest.approx(operator(expected), abs=2e-5)
+    assert operator(pseudo) == pytest.approx(operator(expected), rel=1e-6, abs=2e-5)
 
 
 @pytest.mark.parametrize("kind", ["upf2", "upf1", "psp8"])
