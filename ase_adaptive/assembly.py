@@ -20,6 +20,7 @@ from ase_adaptive.terms.dipole_layer import DipoleLayer
 from ase_adaptive.terms.isolation import Isolation
 from ase_adaptive.vacuum import vacuum_gaps
 from ase_adaptive.xc import get_functional
+from ase_adaptive.xc.builtin import with_published_digits
 
 Crystal = tuple[Structure, Symmetry, KPoints]
 
@@ -39,7 +40,13 @@ def analyse(atoms: Atoms, settings: Settings, choices: Choices) -> Crystal:
 
 
 def assemble(
-    atoms: Atoms, settings: Settings, choices: Choices, crystal: Crystal, team: Team, ranks: Ranks, earlier: Basis | None = None
+    atoms: Atoms,
+    settings: Settings,
+    choices: Choices,
+    crystal: Crystal,
+    team: Team,
+    ranks: Ranks,
+    earlier: Basis | None = None,
 ) -> Model:
     """An earlier basis, or its grid, is used again if it still fits."""
     structure, symmetry, kpoints = crystal
@@ -49,7 +56,9 @@ def assemble(
     else:
         grid = Grid.holding(structure.cell, choices.shape, 2 * np.sqrt(2 * choices.ecut))
     single = settings.precision == "mixed"
-    basis = Basis(grid, choices.ecut, kpoints, choices.spins, symmetry.inversion_centre, choices.bands, single, team, ranks)
+    basis = Basis(
+        grid, choices.ecut, kpoints, choices.spins, symmetry.inversion_centre, choices.bands, single, team, ranks
+    )
     if earlier is not None and _equivalent(earlier, basis):
         basis = earlier
 
@@ -60,6 +69,8 @@ def assemble(
     if choices.dipole_axis is not None:
         corrections.append(DipoleLayer(sites, choices.dipole_axis, cuts[choices.dipole_axis]))
     functional, smoothing = get_functional(settings.xc), settings.ecut_smoothing / Hartree
+    if any(pseudo.tabulated for pseudo in choices.pseudos):  # so that total energies are those of pw.x
+        functional = with_published_digits(functional)
     return Model(sites, symmetry, basis, choices.filling, functional, smoothing, choices.hubbard, corrections)
 
 

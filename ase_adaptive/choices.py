@@ -57,14 +57,29 @@ def choose(atoms: Atoms, settings: Settings, pseudos: tuple[Pseudopotential, ...
         held = Held(cell, None, None)
     moments, fixed = _moments(atoms, settings, pseudos)
     spins = 2 if moments.any() or fixed is not None or settings.spinpol else 1
-    filling = Filling(sum(p.valence for p in pseudos) - settings.charge, _smearing(settings.smearing), fixed, settings.nbands)
+    filling = Filling(
+        sum(p.valence for p in pseudos) - settings.charge, _smearing(settings.smearing), fixed, settings.nbands
+    )
     bands = _bands(filling, spins, moments)
     _check_plane_waves(cell, ecut, bands, settings)
     electrostatics, dipole_axis = _electrostatics(atoms, settings)
     kpts = _kpts(atoms, settings, held)
     shape = _shape(cell, ecut, settings, held)
     hubbard = _hubbard_sites(settings.hubbard, pseudos)
-    return Choices(pseudos, ecut, kpts, shape, held.first_cell, spins, moments, filling, bands, electrostatics, dipole_axis, hubbard)
+    return Choices(
+        pseudos,
+        ecut,
+        kpts,
+        shape,
+        held.first_cell,
+        spins,
+        moments,
+        filling,
+        bands,
+        electrostatics,
+        dipole_axis,
+        hubbard,
+    )
 
 
 def choice_warnings(atoms: Atoms, settings: Settings, choices: Choices) -> Iterator[str]:
@@ -101,7 +116,9 @@ def _shape(cell: Real, ecut: float, settings: Settings, held: Held) -> Shape:
                 f"Leave gpts out to get {default_shape(cell, 2 * radius)}."
             )
         return settings.gpts
-    if held.shape and all(have >= need for have, need in zip(held.shape, smallest_shape(cell, 2 * radius), strict=True)):
+    if held.shape and all(
+        have >= need for have, need in zip(held.shape, smallest_shape(cell, 2 * radius), strict=True)
+    ):
         return held.shape
     return default_shape(cell, 2 * radius)
 
@@ -126,7 +143,11 @@ def _moments(atoms: Atoms, settings: Settings, pseudos: tuple[Pseudopotential, .
                 f"The initial moment of atom {atom} is {moment:g}, but {pseudo.symbol} ({pseudo.name}) has only "
                 f"{pseudo.valence:g} valence electrons. Give moments in Bohr magnetons."
             )
-    fixed = None if settings.fixmagmom is False else float(moments.sum() if settings.fixmagmom is True else settings.fixmagmom)
+    fixed = (
+        None
+        if settings.fixmagmom is False
+        else float(moments.sum() if settings.fixmagmom is True else settings.fixmagmom)
+    )
     if not moments.any() and (fixed or (fixed is None and settings.spinpol)):
         seeds = np.array([_seed_moment(pseudo) for pseudo in pseudos])
         moments = seeds if fixed is None else seeds * fixed / seeds.sum()
@@ -157,7 +178,9 @@ def _bands(filling: Filling, spins: int, moments: Real) -> int:
     full = math.ceil((electrons + abs(filling.moment or 0)) / 2 - 1e-9)
     if filling.bands is not None:
         if filling.bands < full:
-            raise BadInput(f"nbands={filling.bands} cannot hold {electrons:g} electrons. Give at least {full}, or leave it out.")
+            raise BadInput(
+                f"nbands={filling.bands} cannot hold {electrons:g} electrons. Give at least {full}, or leave it out."
+            )
         return max(filling.bands, full + _spare(full))
     if filling.moment is None:
         full = math.ceil((electrons + 0.7 * abs(moments.sum())) / 2)
@@ -184,7 +207,13 @@ def _electrostatics(atoms: Atoms, settings: Settings) -> tuple[Literal["periodic
     open_axes, vacuum = np.flatnonzero(~atoms.pbc), np.flatnonzero(~atoms.pbc | vacuum_axes(atoms))
     kind = settings.electrostatics
     if kind == "auto":
-        kind = "isolated" if len(open_axes) == 3 else "dipole" if len(open_axes) == 1 and not settings.charge else "periodic"
+        kind = (
+            "isolated"
+            if len(open_axes) == 3
+            else "dipole"
+            if len(open_axes) == 1 and not settings.charge
+            else "periodic"
+        )
     if kind == "isolated" and len(vacuum) < 3:
         raise BadInput("electrostatics='isolated' needs vacuum along every axis. Call atoms.center(vacuum=5.0).")
     if kind != "dipole":
@@ -197,7 +226,9 @@ def _electrostatics(atoms: Atoms, settings: Settings) -> tuple[Literal["periodic
     return kind, int(axes[0])
 
 
-def _hubbard_sites(settings: tuple[HubbardSetting, ...], pseudos: tuple[Pseudopotential, ...]) -> tuple[HubbardSite, ...]:
+def _hubbard_sites(
+    settings: tuple[HubbardSetting, ...], pseudos: tuple[Pseudopotential, ...]
+) -> tuple[HubbardSite, ...]:
     """An entry for an atom overrides one for its element. Entries for absent elements are ignored."""
     strengths: dict[tuple[int, int], float] = {}
     for setting in sorted(settings, key=lambda setting: isinstance(setting.target, int)):
@@ -220,6 +251,10 @@ def _hubbard_shell(pseudo: Pseudopotential, label: str | None) -> int:
 
     def openness(number: int) -> tuple[bool, bool, int]:
         l, filled = shells[number].radial.l, shells[number].occupation
-        return 0 < filled < 4 * l + 2, filled < 4 * l + 2 and l == 2 and all(shells[n].radial.l == 3 or n == number for n in fitting), l if filled else -l
+        return (
+            0 < filled < 4 * l + 2,
+            filled < 4 * l + 2 and l == 2 and all(shells[n].radial.l == 3 or n == number for n in fitting),
+            l if filled else -l,
+        )
 
     return max(fitting, key=openness)

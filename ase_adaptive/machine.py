@@ -25,7 +25,12 @@ def default_threads(sharing_processes: int = 1) -> int:
 
 def memory_limit() -> float:
     """Bytes: the least of the physical memory, the cgroup's limit and the limit on address space."""
-    limits = [float(text) for name in ("memory.max", "memory.limit_in_bytes") for text in _cgroup_settings(name) if text.isdigit()]
+    limits = [
+        float(text)
+        for name in ("memory.max", "memory.limit_in_bytes")
+        for text in _cgroup_settings(name)
+        if text.isdigit()
+    ]
     if hasattr(os, "sysconf"):
         import resource
 
@@ -43,7 +48,9 @@ def processor_name() -> str:
     return " ".join([platform.machine(), *wanted])
 
 
-def _cgroup_settings(name: str, root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> list[str]:
+def _cgroup_settings(
+    name: str, root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
+) -> list[str]:
     """The setting in this process's control group and in each one above it, for versions 1 and 2."""
     folders = {root, root / "memory"}
     for line in _read(membership).splitlines():

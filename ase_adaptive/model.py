@@ -73,7 +73,13 @@ class Model:
         hubbard_sites: Sequence[HubbardSite] = (),
         corrections: Sequence[Term] = (),
     ) -> None:
-        self.sites, self.symmetry, self.basis, self.filling, self.functional = sites, symmetry, basis, filling, functional
+        self.sites, self.symmetry, self.basis, self.filling, self.functional = (
+            sites,
+            symmetry,
+            basis,
+            filling,
+            functional,
+        )
         self.kinetic = Kinetic(basis.ecut, ecut_smoothing)
         self.nonlocal_pseudo = NonlocalPseudo(self.structure)
         self.xc = ExchangeCorrelation(sites, functional, basis.team)
@@ -119,11 +125,15 @@ class Model:
         """For this potential, at the model's k-points or at those of another basis on the same grid."""
         basis = basis or self.basis
         potential = Fields.of(v, basis)
-        local = basis.team.map(lambda field: LocalPotential(basis.transforms, basis.grid, field), list(potential.smooth))
+        local = basis.team.map(
+            lambda field: LocalPotential(basis.transforms, basis.grid, field), list(potential.smooth)
+        )
         rough = local
         if basis.rough_transforms is not basis.transforms:
             size = len(basis.rough_grid)
-            rough = [LocalPotential(basis.rough_transforms, basis.rough_grid, field[:size]) for field in potential.smooth]
+            rough = [
+                LocalPotential(basis.rough_transforms, basis.rough_grid, field[:size]) for field in potential.smooth
+            ]
 
         def hamiltonian(block: Block, team: Team) -> Hamiltonian:
             sphere = basis.spheres[block.k]
@@ -131,7 +141,15 @@ class Model:
             if self.hubbard:
                 separable += self.hubbard.operator(sphere, potential.onsite[block.spin], team)
             rough_dtype = np.dtype(sphere.dtype(basis.single))
-            return Hamiltonian(sphere, self.kinetic.diagonal(sphere), local[block.spin], rough[block.spin], separable, rough_dtype, team)
+            return Hamiltonian(
+                sphere,
+                self.kinetic.diagonal(sphere),
+                local[block.spin],
+                rough[block.spin],
+                separable,
+                rough_dtype,
+                team,
+            )
 
         return BandSolver(basis, self.structure, self.filling, hamiltonian)
 
@@ -183,12 +201,23 @@ class Model:
     def _state(self, v: Real, electrons: Electrons, energies: dict[str, float], applications: int) -> State:
         bands, density = electrons.bands, electrons.density
         contributions = [term.evaluate(density) for term in self.terms]
-        energies = energies | {term.name: part.energy for term, part in zip(self.terms, contributions, strict=True) if part.energy}
+        energies = energies | {
+            term.name: part.energy for term, part in zip(self.terms, contributions, strict=True) if part.energy
+        }
         energies[SMEARING_ENERGY] = bands.occupations.minus_ts
         scale = sum(abs(energy) for energy in energies.values())
         rounding = scale * (1e-7 if bands.single else 5e-16)
         eigensolver = float(np.vdot(abs(bands.weights), bands.residuals**2))
-        return State(v, self._summed(contributions, density), density.flat(), electrons, energies, rounding, eigensolver, applications)
+        return State(
+            v,
+            self._summed(contributions, density),
+            density.flat(),
+            electrons,
+            energies,
+            rounding,
+            eigensolver,
+            applications,
+        )
 
     def _summed(self, contributions: list[Contribution], like: Fields) -> Real:
         smooth, onsite = np.zeros_like(like.smooth), np.zeros_like(like.onsite)

@@ -1,7 +1,6 @@
 """Threads within a process, and ranks across processes."""
 
 import math
-import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait

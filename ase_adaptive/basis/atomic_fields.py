@@ -99,7 +99,9 @@ class AtomicField:
         conjugate = other.conj() * (grid.scale / grid.volume)
         for _, atoms, radial in self._species():
             values[atoms], gradients[atoms] = self.sites.sample(conjugate * grid.form_factor(radial), atoms)
-        return (values, gradients) if self.weights is None else (values * self.weights, gradients * self.weights[:, None])
+        return (
+            (values, gradients) if self.weights is None else (values * self.weights, gradients * self.weights[:, None])
+        )
 
     def _species(self) -> Iterator[tuple[Pseudopotential, Integers, RadialFunction]]:
         for pseudo, atoms in self.sites.structure.species.items():

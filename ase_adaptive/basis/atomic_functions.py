@@ -106,7 +106,9 @@ class AtomicFunctions:
             fixed = partners(group.rows).reshape(len(group.atoms), -1, len(sphere))
             phases = sphere.phases(self.structure.positions[group.atoms], np.result_type(fixed, 1j).type)
             both = _by_parity(phases.conj() if not sphere.is_real else phases, sphere)
-            return np.array([(both[odd] * fixed[:, row]).real.sum(axis=0) for row, odd in enumerate(self._parities(group.pseudo))])
+            return np.array(
+                [(both[odd] * fixed[:, row]).real.sum(axis=0) for row, odd in enumerate(self._parities(group.pseudo))]
+            )
 
         sums: dict[Pseudopotential, Real] = {}
         for start in range(0, len(self.groups), team.size):

@@ -77,4 +77,5 @@ class Basis:
 
 
 import os
+
 ROUGH_RADIUS = float(os.environ.get("RR", 2.01))

@@ -62,7 +62,9 @@ class Grid:
         x, y, z = np.ogrid[tuple(slice(-int(e), int(e) + 1) for e in sphere_extent(cell, radius))]
         z = z[..., z.size // 2 :]
         m = reciprocal_cell(cell) @ reciprocal_cell(cell).T
-        g2 = (m[0, 0] * x * x + 2 * m[0, 1] * x * y + m[1, 1] * y * y) + (2 * (m[0, 2] * x + m[1, 2] * y) + m[2, 2] * z) * z
+        g2 = (m[0, 0] * x * x + 2 * m[0, 1] * x * y + m[1, 1] * y * y) + (
+            2 * (m[0, 2] * x + m[1, 2] * y) + m[2, 2] * z
+        ) * z
         inside = g2 <= radius**2
         inside[..., 0] &= ((y > 0) | ((y == 0) & (x >= 0)))[..., 0]
         miller = np.argwhere(inside) - [x.size // 2, y.size // 2, 0]

@@ -43,7 +43,9 @@ class Sphere:
         reach = (sphere_extent(cell, np.sqrt(2 * ecut)) + 0.5).astype(int) + 1
         x, y, z = (m + shift for m, shift in zip(np.ogrid[tuple(slice(-r, r + 1) for r in reach)], k, strict=True))
         m = reciprocal_cell(cell) @ reciprocal_cell(cell).T
-        q2 = (m[0, 0] * x * x + 2 * m[0, 1] * x * y + m[1, 1] * y * y) + (2 * (m[0, 2] * x + m[1, 2] * y) + m[2, 2] * z) * z
+        q2 = (m[0, 0] * x * x + 2 * m[0, 1] * x * y + m[1, 1] * y * y) + (
+            2 * (m[0, 2] * x + m[1, 2] * y) + m[2, 2] * z
+        ) * z
         miller = (np.argwhere(q2 <= 2 * ecut * (1 + 1e-12)) - reach).astype(np.int16)
         return cls(cell, k, miller, form, np.zeros(3) if inversion_centre is None else inversion_centre)
 

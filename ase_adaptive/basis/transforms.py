@@ -117,7 +117,9 @@ def sum_squares(transforms: Transforms, grid: Grid, sets: Sequence[tuple[Sphere,
             kernel.accumulate(scaled, places, totals[kernel.box.dtype, sign][1], team.scratch)
         values = np.zeros(transforms.shape)
         for (_, sign), (kernel, total) in totals.items():
-            (np.add if sign > 0 else np.subtract)(values, transforms.from_kernel_order(kernel.collect(total)), out=values)
+            (np.add if sign > 0 else np.subtract)(
+                values, transforms.from_kernel_order(kernel.collect(total)), out=values
+            )
         return values
 
     # Fixed shares, so that the order of the sum and its rounding repeat.

@@ -4,6 +4,7 @@ The search space is never orthogonalised in full. A small matrix, kept in double
 the directions that rounding would spoil.
 """
 
+import os
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -14,7 +15,6 @@ from ase_adaptive.numerics.arrays import Array, Integers, Real
 from ase_adaptive.numerics.linalg import combine, diagonal_expectations, orthonormalising, overlaps, squared_norms
 from ase_adaptive.parallel import Team
 
-import os
 # The search space holds this many vectors for each band before it is restarted.
 SPACE_PER_BAND = 3
 MAX_ITERATIONS = 40
@@ -134,7 +134,9 @@ def davidson(operator: Operator, guess: Array, tolerances: Real, team: Team, eag
         if space.room < len(active):
             space.restart(rotation[:, :count], values[:count])
         corrections = space.free_rows(len(active))
-        _precondition(residuals, np.flatnonzero(unconverged), operator.kinetic, kinetic[active], norms[active], corrections, team)
+        _precondition(
+            residuals, np.flatnonzero(unconverged), operator.kinetic, kinetic[active], norms[active], corrections, team
+        )
         space.extend(len(active), roughly=True)
         values, rotation = np.linalg.eigh(space.hamiltonian)
     return Eigenpairs(values[:count], space.vectors(rotation[:, :count]), norms, space.applications)
@@ -155,7 +157,7 @@ def _precondition(
         elif PM == 1:
             np.maximum(diagonal, floors[some, None], out=result)
         else:
-            np.add(diagonal**2, floors[some, None]**2, out=result)
+            np.add(diagonal**2, floors[some, None] ** 2, out=result)
             np.sqrt(result, out=result)
         result *= norms[some, None].astype(parts)
         np.divide(residuals.view(parts)[chosen[some]], result, out=result)

@@ -1,5 +1,6 @@
 """The bands in a given potential, each as accurate as its occupation demands."""
 
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -16,7 +17,6 @@ from ase_adaptive.errors import NumericalFailure
 from ase_adaptive.numerics.arrays import Array, Real
 from ase_adaptive.parallel import Team
 
-import os
 # Single precision cannot bring a residual much under this.
 SINGLE_PRECISION_LIMIT = float(os.environ.get("SL", 5e-6))
 DOUBLE_PRECISION_LIMIT = 1e-11
@@ -70,10 +70,17 @@ class BandSolver:
             pairs |= redone
         else:
             raise NumericalFailure("The occupations do not settle. Is the smearing far too wide?")
-        return Bands(basis, orbitals, eigenvalues, residuals, occupations, single), int(basis.ranks.sum(np.array([applications]))[0])
+        return Bands(basis, orbitals, eigenvalues, residuals, occupations, single), int(
+            basis.ranks.sum(np.array([applications]))[0]
+        )
 
     def solve(
-        self, blocks: list[Block], orbitals: Mapping[Block, Array], tolerances: Real, single: bool, eager: Array | None = None
+        self,
+        blocks: list[Block],
+        orbitals: Mapping[Block, Array],
+        tolerances: Real,
+        single: bool,
+        eager: Array | None = None,
     ) -> dict[Block, Eigenpairs]:
         count = tolerances.shape[2]
 

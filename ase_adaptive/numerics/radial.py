@@ -20,16 +20,17 @@ LOOKUP_CHUNK = 16384
 def simpson_weights(dr_di: Real) -> Real:
     """Weights w with Σ w_i f(r_i) ≈ ∫ f dr to fourth order, on a mesh r(i) of at least four points.
 
-    An even number of points leaves an odd number of intervals: the last three take the 3/8 rule.
+    An even number of points leaves an odd number of intervals: the last takes the parabola through the
+    last three points, as in pw.x.
     """
     count = len(dr_di)
-    odd = count if count % 2 else count - 3
+    odd = count if count % 2 else count - 1
     weights = np.zeros(count)
     weights[0 : odd - 1 : 2] += 1 / 3
     weights[1:odd:2] += 4 / 3
     weights[2:odd:2] += 1 / 3
     if odd < count:
-        weights[-4:] += np.array([3, 9, 9, 3]) / 8
+        weights[-3:] += np.array([-1, 8, 5]) / 12
     return weights * dr_di
 
 

@@ -81,6 +81,7 @@ class Pseudopotential:
     channels: tuple[Channel, ...]
     core: RadialFunction | None
     source: AtomSource = field(repr=False)
+    tabulated: bool = False  # given on a radial mesh, not by a formula
 
     @cached_property
     def atom(self) -> PseudoAtom:

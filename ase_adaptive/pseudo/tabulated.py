@@ -27,7 +27,7 @@ ATOM_STEP = 0.05
 
 @dataclass(frozen=True, eq=False)
 class RadialData:
-    """A file's content, in Hartree and Bohr. Projectors are (l, r p(r)), and `charge` is 4πr²ρ."""
+    """A file's content, in Hartree and Bohr. Projectors are (l, r p(r)) and may end early; `charge` is 4πr²ρ."""
 
     symbol: str
     valence: float
@@ -56,9 +56,10 @@ def tabulated_pseudopotential(
         functional=data.functional,
         local=_short_ranged_local(data, weights, width),
         local_width=float(width),
-        channels=_channels(data, weights),
+        channels=_channels(data),
         core=None if data.core is None else BesselTransform(0, data.r, weights, data.r**2 * data.core),
         source=AtomRecipe(_file_atom(data), cutoff),
+        tabulated=True,
     )
 
 
@@ -87,7 +88,12 @@ def _short_ranged_local(data: RadialData, weights: Real, width: float) -> Bessel
     return BesselTransform(0, r, weights[inside], r**2 * (local + data.valence * smeared_coulomb(r, width)))
 
 
-def _channels(data: RadialData, weights: Real) -> tuple[Channel, ...]:
+def _channels(data: RadialData) -> tuple[Channel, ...]:
+    # The quadrature ends with the longest projector, as in pw.x. Some have a kink there, worth 4 meV per atom in iron.
+    end = max([4, *(len(values) for _, values in data.projectors)])
+    r = data.r[:end]
+    weights = simpson_weights(data.dr_di[:end]) * (r <= MAX_REACH)
+    functions = [r * np.pad(values, (0, len(r) - len(values))) for _, values in data.projectors]
     momenta = np.array([l for l, _ in data.projectors], dtype=int)
     noise = 1e-8 * np.abs(data.coupling).max(initial=0.0)
     if (np.abs(data.coupling - data.coupling.T) > noise).any():
@@ -101,7 +107,7 @@ def _channels(data: RadialData, weights: Real) -> tuple[Channel, ...]:
             block = data.coupling[np.ix_(members, members)]
             coupling = (block + block.T) / 2
             coupling.flags.writeable = False
-            projectors = tuple(BesselTransform(l, data.r, weights, data.r * data.projectors[i][1]) for i in members)
+            projectors = tuple(BesselTransform(l, r, weights, functions[i]) for i in members)
             channels.append(Channel(l, projectors, coupling))
     return tuple(channels)
 

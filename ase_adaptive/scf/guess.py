@@ -3,8 +3,10 @@
 import numpy as np
 
 from ase_adaptive.electrons.bands import Fields
+from ase_adaptive.electrons.solver import Guess
 from ase_adaptive.model import Model
 from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.scf.driver import Start
 
 
 def atomic_density(model: Model, moments: Real) -> Fields:
@@ -22,3 +24,7 @@ def atomic_density(model: Model, moments: Real) -> Fields:
 
 def atomic_potential(model: Model, moments: Real) -> Real:
     return model.potential(atomic_density(model, moments))
+
+
+def cold_start(model: Model, moments: Real, bands: int) -> Start:
+    return Start(atomic_potential(model, moments), Guess(bands, {}), None, "from free atoms")

@@ -37,7 +37,9 @@ def ldos(model: Model, state: State) -> Linear:
     Herbst and Levitt, J. Phys.: Condens. Matter 33, 085503 (2021). δV = R + u, where −∇²u/4π − χ₀u = χ₀R.
     """
     grid = model.basis.grid.coarser(SCREENING_RADIUS)
-    states = np.array([np.maximum(grid.to_real(field[: len(grid)]), 0) for field in local_density_of_states(model, state.bands)])
+    states = np.array(
+        [np.maximum(grid.to_real(field[: len(grid)]), 0) for field in local_density_of_states(model, state.bands)]
+    )
     total = states.sum(axis=0)
     if total.mean() < 1e-10:
         return identity(model, state)
@@ -52,7 +54,9 @@ def ldos(model: Model, state: State) -> Linear:
         smooth = Fields.of(result, model.basis).smooth[:, : len(grid)]
         source = -sum(screening(*pair) for pair in zip(states, smooth, strict=True))
         inverse_diagonal = np.where(grid.g2 > 0, 1 / (grid.g2 / (4 * np.pi) + total.mean()), 0)
-        smooth += _conjugate_gradients(lambda u: grid.g2 / (4 * np.pi) * u + screening(total, u), np.asarray(source), inverse_diagonal)
+        smooth += _conjugate_gradients(
+            lambda u: grid.g2 / (4 * np.pi) * u + screening(total, u), np.asarray(source), inverse_diagonal
+        )
         return result
 
     return precondition

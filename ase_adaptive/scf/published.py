@@ -23,7 +23,12 @@ TOLERANCE_SHARE = 1e-4
 
 
 def published_steps(
-    problem: Problem[S], state: S, preconditioner: Callable[[S], Linear], history: int, fixed: float | None, loosest: float
+    problem: Problem[S],
+    state: S,
+    preconditioner: Callable[[S], Linear],
+    history: int,
+    fixed: float | None,
+    loosest: float,
 ) -> Iterator[Trial[S]]:
     """Steps V ← V + α δV without end, with α ``fixed`` or from a backtracking line search."""
     anderson, first, tolerance = Anderson(history), fixed or FIRST_TRIAL, loosest

@@ -9,9 +9,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.electrons.bands import Bands, Electrons, Fields
 from ase_adaptive.numerics.arrays import Array, Complex, Real
-from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.parallel import Team
 
 
@@ -46,10 +46,13 @@ class Term:
         return 0.0
 
 
-def sum_over_blocks(bands: Bands, shape: tuple[int, ...], function: Callable[[int, Sphere, Array, Real, Team], Real | float]) -> Real:
+def sum_over_blocks(
+    bands: Bands, shape: tuple[int, ...], function: Callable[[int, Sphere, Array, Real, Team], Real | float]
+) -> Real:
     """Σ function(spin, sphere, occupied orbitals, their weights, threads) over the blocks of all ranks."""
     basis = bands.basis
     parts = basis.team.share(
-        lambda item, team: function(item[0].spin, basis.spheres[item[0].k], *item[1], team), list(bands.occupied().items())
+        lambda item, team: function(item[0].spin, basis.spheres[item[0].k], *item[1], team),
+        list(bands.occupied().items()),
     )
     return basis.ranks.sum(np.atleast_1d(sum(parts, np.zeros(shape)))).reshape(shape)

@@ -79,7 +79,9 @@ class Hubbard(Term):
             electrons = projection_shells(self._structure.pseudos[site.atom])[site.shell].occupation
             most = min(electrons, 2 * size - electrons)
             moment = np.clip(moments[site.atom], -most, most)
-            shares.append(np.array([electrons + moment, electrons - moment] if spins == 2 else [2 * electrons]) / (2 * size))
+            shares.append(
+                np.array([electrons + moment, electrons - moment] if spins == 2 else [2 * electrons]) / (2 * size)
+            )
         return np.repeat(np.transpose(shares), np.square(self._sizes), axis=1) * self._identity
 
     def site_matrices(self, stored: Real) -> list[Real]:
@@ -89,7 +91,10 @@ class Hubbard(Term):
     def symmetrised(self, stored: Real) -> Real:
         symmetry, matrices = self._symmetry, self.site_matrices(stored)
         number = {(site.atom, site.shell): i for i, site in enumerate(self.sites)}
-        turns = {size: np.array([rotation_matrix(size // 2, r) for r in symmetry.cartesian_rotations]) for size in set(self._sizes)}
+        turns = {
+            size: np.array([rotation_matrix(size // 2, r) for r in symmetry.cartesian_rotations])
+            for size in set(self._sizes)
+        }
 
         def at_images(images: Array) -> Iterator[Real]:
             for site in self.sites:
@@ -106,7 +111,10 @@ class Hubbard(Term):
         return self._derivative(electrons, (3, 3), self._orbitals.strain_derivative) / self._structure.volume
 
     def _derivative(
-        self, electrons: Electrons, shape: tuple[int, int], of_rows: Callable[[Sphere, Callable[[slice], Array], Team], Real]
+        self,
+        electrons: Electrons,
+        shape: tuple[int, int],
+        of_rows: Callable[[Sphere, Callable[[slice], Array], Team], Real],
     ) -> Real:
         """The chain rule through S^(-1/2), as in Timrov et al., Phys. Rev. B 102, 235159 (2020), but run backwards."""
         potentials = np.asarray(self.evaluate(electrons.density).onsite)
@@ -119,7 +127,9 @@ class Hubbard(Term):
             raw = overlaps(atomic, orbitals, team)
             # The partners of the orthogonalised orbitals, as combinations of the bands.
             partners = (self._matrix(potentials[spin]) @ lowdin.conj().T @ raw * weights).conj().T
-            in_axes = (axes.conj().T @ raw @ partners @ axes[self._rows]) / -(np.outer(roots, roots) * (roots[:, None] + roots))
+            in_axes = (axes.conj().T @ raw @ partners @ axes[self._rows]) / -(
+                np.outer(roots, roots) * (roots[:, None] + roots)
+            )
             through_overlap = axes @ (in_axes + in_axes.conj().T) @ axes.conj().T
             total = combine(partners @ lowdin.conj().T, orbitals, team) + combine(through_overlap, atomic, team)
             return of_rows(sphere, total.__getitem__, team)

@@ -82,8 +82,12 @@ class Isolation(Term):
         periodic = np.fft.fftn(4 * np.pi * np.exp(-g2 * SOFTENING**2 / 4) / g2).real - np.pi * SOFTENING**2
         steps = [_signed(2 * len(matrix)) for matrix in self._spread]
         r = np.sqrt(_squared_lengths(steps, cell / intervals[:, None]))
-        free = np.divide(1 - erfc(r / SOFTENING), r, out=np.full(r.shape, 2 / (np.sqrt(np.pi) * SOFTENING)), where=r > 0)
-        return np.fft.rfftn(free - periodic[np.ix_(*(s % n for s, n in zip(steps, intervals, strict=True)))] / volume).real
+        free = np.divide(
+            1 - erfc(r / SOFTENING), r, out=np.full(r.shape, 2 / (np.sqrt(np.pi) * SOFTENING)), where=r > 0
+        )
+        return np.fft.rfftn(
+            free - periodic[np.ix_(*(s % n for s, n in zip(steps, intervals, strict=True)))] / volume
+        ).real
 
 
 def _interpolation(points: Real, intervals: int) -> Real:

@@ -61,7 +61,9 @@ class NonlocalPseudo(Term):
         self._kept_bytes = 0
 
     def operator(self, sphere: Sphere, team: Team) -> list[Separable]:
-        return [Separable(lambda dtype: self._rows(sphere, dtype, team), self._strengths)] if len(self.projectors) else []
+        return (
+            [Separable(lambda dtype: self._rows(sphere, dtype, team), self._strengths)] if len(self.projectors) else []
+        )
 
     def release(self) -> None:
         self._kept, self._kept_bytes = {}, 0

@@ -102,10 +102,14 @@ class ExchangeCorrelation(Term):
             return field * (-1j * grid.g_vectors[index[1] - 1]) if index[1] else field
 
         parts, components = self._team.map(transform, list(np.ndindex(derivatives.shape[:2]))), derivatives.shape[1]
-        return np.array([sum(parts[start + 1 : start + components], parts[start]) for start in range(0, len(parts), components)])
+        return np.array(
+            [sum(parts[start + 1 : start + components], parts[start]) for start in range(0, len(parts), components)]
+        )
 
     def _over_points(self, function: Callable[[slice], object], count: int) -> list:
-        return self._team.map(function, [slice(start, start + POINTS_AT_ONCE) for start in range(0, count, POINTS_AT_ONCE)])
+        return self._team.map(
+            function, [slice(start, start + POINTS_AT_ONCE) for start in range(0, count, POINTS_AT_ONCE)]
+        )
 
 
 def _contracted(a: Real, b: Real) -> Real | None:

@@ -1,12 +1,12 @@
 """The functionals that need no library, with libxc's constants."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ase_adaptive.numerics.arrays import Array, Real
 from ase_adaptive.xc.complex_step import STEP, cbrt
-from ase_adaptive.xc.correlation import PW92, PW92_MODIFIED, gradient_correction, spin_scaling
+from ase_adaptive.xc.correlation import PW92, PW92_MODIFIED, UniformGas, gradient_correction, spin_scaling
 from ase_adaptive.xc.exchange import (
     Enhancement,
     ExponentialEnhancement,
@@ -14,7 +14,7 @@ from ase_adaptive.xc.exchange import (
     gradient_exchange,
     local_exchange,
 )
-from ase_adaptive.xc.functional import DENSITY_FLOOR, XCValues
+from ase_adaptive.xc.functional import DENSITY_FLOOR, Functional, XCValues
 
 # Stands in for the density of an empty channel: zero to rounding in every sum, yet safe to divide by.
 EMPTY_DENSITY = 1e-45
@@ -58,6 +58,7 @@ class PBEFamily:
     name: str
     enhancement: Enhancement
     beta: float
+    gas: UniformGas = PW92_MODIFIED
     uses_gradient = True
 
     def evaluate(self, rho: Array, sigma: Array | None = None) -> XCValues:
@@ -86,7 +87,7 @@ class PBEFamily:
     def _unpolarised(self, rho: Array, sigma: Array) -> tuple[Array, Array, Array]:
         root = cbrt(rho)
         exchange, d_rho, d_sigma = gradient_exchange(rho, root, sigma, self.enhancement)
-        gas, d_gas = PW92_MODIFIED.unpolarised(root)
+        gas, d_gas = self.gas.unpolarised(root)
         c = gradient_correction(gas, rho, root, sigma, 1.0, self.beta)
         d_rho += c.epsilon + c.d_gas * d_gas - 7 / 3 * c.d_log_t2
         return exchange + rho * c.epsilon, d_rho[None], (d_sigma + c.d_sigma)[None]
@@ -99,7 +100,7 @@ class PBEFamily:
             2 * rho, root * cbrt_shares, 4 * weight * sigma[::2], self.enhancement
         )
 
-        gas, d_gas, d_gas_zeta = PW92_MODIFIED.polarised(root, shares, cbrt_shares)
+        gas, d_gas, d_gas_zeta = self.gas.polarised(root, shares, cbrt_shares)
         phi, d_phi = spin_scaling(shares, cbrt_shares)
         c = gradient_correction(gas, total, root, sigma[0] + 2 * sigma[1] + sigma[2], phi, self.beta)
         d_total = c.epsilon + c.d_gas * d_gas - 7 / 3 * c.d_log_t2
@@ -135,3 +136,11 @@ BUILT_IN: tuple[LocalDensity | PBEFamily, ...] = (
     PBEFamily("revPBE", RationalEnhancement(1.245, PBE_MU), PBE_BETA),
     PBEFamily("RPBE", ExponentialEnhancement(PBE_KAPPA, PBE_MU), PBE_BETA),
 )
+
+
+def with_published_digits(functional: Functional) -> Functional:
+    """A built-in GGA as pw.x has it: with the five digits that Perdew and Wang printed, where libxc has seven.
+
+    That lowers total energies by about 1e-5 eV for each electron, and cancels in differences.
+    """
+    return replace(functional, gas=PW92) if isinstance(functional, PBEFamily) else functional

@@ -74,7 +74,11 @@ class MatrixKernel:
     def accumulate(self, rows: Array, places: Integers, total: Array, scratch: Scratch) -> None:
         for _, _, planes in self._batches(rows, places, scratch):
             for piece, _, values in self._pieces(planes, scratch):
-                total[piece] += np.einsum("n...,n...->...", values, values) if len(values) > 1 else np.square(values[0], out=values[0])
+                total[piece] += (
+                    np.einsum("n...,n...->...", values, values)
+                    if len(values) > 1
+                    else np.square(values[0], out=values[0])
+                )
 
     def _batches(self, rows: Array, places: Integers, scratch: Scratch) -> Iterator[tuple[slice, Array, Array]]:
         """Each batch of rows transformed along z (the lines), then along y too (the planes)."""

@@ -100,6 +100,9 @@ def _psp8(lines: Lines, identity: tuple[str, float, str | None], l_max: int, l_l
         # This density ends with the mesh, inside the atom. It is read only to notice a truncated file.
         _columns(lines, points, 2, "the valence density")
     spacing = np.full(points, (r[-1] - r[0]) / (points - 1))
+    # ONCVPSP ends the projectors of the UPF twin at a multiple of four points. The same end gives the same energy.
+    end = -4 * (-max((len(np.trim_zeros(values, "b")) for _, values in projectors), default=0) // 4)
+    projectors = [(l, values[:end]) for l, values in projectors]
     return RadialData(*identity, r, spacing, local, tuple(projectors), np.diag(energies), core)
 
 

@@ -141,9 +141,9 @@ def _nonlocal_v2(tags: list[Tag], header: _Header) -> tuple[Projectors, Real]:
     betas = [_only(tags, f"PP_BETA.{i + 1}") for i in range(count)]
     # As in pw.x, all projectors end at the largest of their cutoff radii.
     ends = [_numeric(tag, "cutoff_radius_index") if "cutoff_radius_index" in tag.attributes else 0 for tag in betas]
-    inside = np.arange(header.points) < (max(ends) if min(ends) > 0 else header.points)
+    end = int(min(max(ends), header.points)) if min(ends) >= 1 else header.points
     projectors = tuple(
-        (angular_momentum(_numeric(tag, "angular_momentum")), _values(tag, header.points) * inside) for tag in betas
+        (angular_momentum(_numeric(tag, "angular_momentum")), _values(tag, header.points)[:end]) for tag in betas
     )
     return projectors, _values(_only(tags, "PP_DIJ"), count**2).reshape(count, count)
 
@@ -199,7 +199,7 @@ def _nonlocal_v1(tags: list[Tag], header: _Header) -> tuple[Projectors, Real]:
         lines = Lines(tag.body)
         l = angular_momentum(lines.leading(2, "<PP_BETA>")[1])
         length = whole(lines.leading(1, "<PP_BETA>")[0], "the length of a projector", 1, header.points)
-        projectors.append((l, np.pad(lines.wrapped(length, "<PP_BETA>"), (0, header.points - length))))
+        projectors.append((l, lines.wrapped(length, "<PP_BETA>")))
     coupling = np.zeros((count, count))
     if count:
         lines = Lines(_only(tags, "PP_DIJ").body)

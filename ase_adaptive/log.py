@@ -1,0 +1,187 @@
+"""The text that a calculation writes as it goes."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, TextIO
+
+import numpy as np
+from ase.units import Bohr, Hartree
+
+from ase_adaptive.sampling import MeshChoice
+from ase_adaptive.version import __version__
+
+if TYPE_CHECKING:
+    from ase_adaptive.engine import Plan, Solution
+    from ase_adaptive.model import Model
+    from ase_adaptive.numerics.arrays import Real
+    from ase_adaptive.records import SCFRecord
+
+# Above this cutoff, in Hartree, softer pseudopotentials save much time.
+HARD_CUTOFF = 60.0
+
+
+@dataclass
+class Log:
+    """A path is opened for each write and appended to, so copies and resubmitted jobs lose nothing."""
+
+    target: str | os.PathLike[str] | TextIO | None
+
+    def write(self, *lines: str) -> None:
+        text = "".join(f"{line}\n" for line in lines)
+        try:
+            if self.target is None:
+                return
+            if self.target != "-" and isinstance(self.target, str | os.PathLike):
+                with Path(self.target).open("a", encoding="utf-8") as stream:
+                    stream.write(text)
+                return
+            stream = sys.stdout if self.target == "-" else self.target  # type: ignore[assignment]
+            encoding = getattr(stream, "encoding", None) or "utf-8"
+            stream.write(text.encode(encoding, "replace").decode(encoding))
+            stream.flush()
+        except (OSError, ValueError) as error:  # a full disk or a closed file is no reason to lose the calculation
+            self.target = None
+            warnings.warn(f"The log cannot be written ({error}). The calculation goes on without it.", stacklevel=2)
+
+    def plan(self, plan: Plan, previous: Plan | None) -> None:
+        """All choices for a new system; for a new geometry only those that changed."""
+        if self.target is None:
+            return
+        rows = list(describe(plan))
+        if previous is not None and np.array_equal(previous.atoms.numbers, plan.atoms.numbers):
+            known = list(describe(previous))
+            self.write("", "Next calculation", *_table(row for row in rows if row not in known))
+        else:
+            self.write("", f"ase_adaptive {__version__}", *_table(rows))
+
+    def start(self, description: str, model: Model) -> None:
+        self.write(
+            "",
+            f"SCF {description}",
+            f"{'step':>6}{'free energy/eV':>19}{'error/atom':>12}{'residual':>10}{'damping':>9}{'moment':>9}{'H·ψ':>9}{'time/s':>9}",
+        )
+
+    def step(self, number: int, record: SCFRecord) -> None:
+        error = "" if record.estimated_error is None else f"{record.estimated_error:.1e}"
+        damping = f"{record.damping:.2f}" if number > 1 else ""
+        self.write(
+            f"{number:6}{record.free_energy:19.8f}{error:>12}{record.residual:10.1e}{damping:>9}{record.magmom:9.3f}"
+            f"{record.hamiltonian_applications:9}{record.seconds:9.2f}"
+            + ("" if record.accepted else "  rejected: backtracking")
+        )
+
+    def result(self, solution: Solution, forces: Real, seconds: tuple[float, float]) -> None:
+        if self.target is None:
+            return
+        state, bands = solution.state, solution.state.bands
+        energies = [
+            *state.energies.items(),
+            ("free energy", state.energy),
+            ("energy at zero smearing", solution.energy),
+        ]
+        self.write(
+            "", "Converged. Energies in eV:", *(f"  {name:26}{value * Hartree:18.8f}" for name, value in energies)
+        )
+        levels = ", ".join(f"{level * Hartree:.4f}" for level in dict.fromkeys(bands.occupations.fermi_levels))
+        rows = [("Fermi level", f"{levels} eV"), *_gap(solution)]
+        if bands.basis.spins == 2:
+            moments = " ".join(
+                f"{s} {m:.3f}" for s, m in zip(solution.plan.atoms.symbols, solution.moments, strict=True)
+            )
+            rows += [("Moment", f"{solution.moments.sum():.4f} μB: {moments}")]
+        rows += [("Largest force", f"{np.linalg.norm(forces, axis=1).max() * Hartree / Bohr:.4f} eV/Å")]
+        rows += [("Time", f"{seconds[0]:.2f} s for the SCF, with {bands.count} bands; {seconds[1]:.2f} s for forces")]
+        self.write(*_table(rows))
+
+
+def describe(plan: Plan) -> Iterator[tuple[str, str]]:
+    """What was chosen, and why."""
+    settings, choices, (_, symmetry, kpoints) = plan.settings, plan.choices, plan.crystal
+    yield (
+        "System",
+        f"{plan.atoms.get_chemical_formula()}, {choices.filling.electrons:g} valence electrons, {settings.xc}",
+    )
+    for pseudo in dict.fromkeys(choices.pseudos):
+        yield (
+            pseudo.symbol,
+            f"{pseudo.name}, {pseudo.valence:g} electrons" + (", core correction" if pseudo.core else ""),
+        )
+    yield "Cutoff", f"{choices.ecut * Hartree:.1f} eV, {_cutoff_reason(plan)}"
+    if settings.ecut is None:
+        yield "", "Energies to be subtracted need one cutoff: see recommended_ecut."
+        if choices.ecut > HARD_CUTOFF and settings.pseudopotentials == "gth":
+            yield "", "That is high. pseudopotentials='pseudodojo' needs less, and is more accurate."
+    held = "" if np.allclose(choices.first_cell, plan.atoms.cell.array / Bohr) else "; held from an earlier cell"
+    yield (
+        "FFT grid",
+        _times(choices.shape) + (", as given" if settings.gpts else ", holds twice the orbital sphere" + held),
+    )
+    if isinstance(choices.kpts, MeshChoice):
+        reason = choices.kpts.reason + (held if choices.kpts.automatic else "")
+        yield "k-points", f"{_times(choices.kpts.size)}, {len(kpoints)} irreducible ({reason})"
+    else:
+        yield "k-points", f"{len(kpoints)}, as listed"
+    lost = f" of {symmetry.found}; the mesh or the grid breaks the rest" if len(symmetry) < symmetry.found else ""
+    real = "; an inversion centre makes all orbitals real" if symmetry.inversion_centre is not None else ""
+    yield (
+        "Symmetry",
+        f"{len(symmetry)} operation{'s' * (len(symmetry) > 1)}{lost}{real}" if settings.symmetry else "off",
+    )
+    smearing = settings.smearing
+    yield "Occupations", "whole" if smearing is None else f"{smearing.name} smearing, {smearing.width:g} eV"
+    yield (
+        "Bands",
+        f"{settings.nbands}, as given" if settings.nbands else f"{choices.bands}, and more if the top one fills",
+    )
+    if choices.spins == 2:
+        fixed = "" if choices.filling.moment is None else f", held at {choices.filling.moment:g}"
+        yield "Spin", f"collinear, from a moment of {choices.moments.sum():g} μB{fixed}"
+    if choices.electrostatics != "periodic":
+        yield (
+            "Electrostatics",
+            "isolated" if choices.dipole_axis is None else f"dipole correction along axis {choices.dipole_axis}",
+        )
+    if choices.hubbard:
+        sites = dict.fromkeys(f"{plan.atoms.symbols[site.atom]} {site.u * Hartree:g} eV" for site in choices.hubbard)
+        yield "Hubbard U", ", ".join(sites)
+    if settings.dispersion:
+        yield "Dispersion", f"{settings.dispersion}, added to the energies below"
+    wanted = settings.convergence
+    yield (
+        "SCF",
+        f"damping {settings.damping}, to {wanted.energy:g} eV/atom, {wanted.forces:g} eV/Å, {wanted.stress:g} eV/Å³",
+    )
+    ranks = f" on each of {plan.ranks.size} ranks" if plan.ranks.size > 1 else ""
+    yield (
+        "Resources",
+        f"{plan.threads} threads{ranks}, {settings.precision} precision, about {plan.memory / 1e6:.0f} MB",
+    )
+
+
+def _cutoff_reason(plan: Plan) -> str:
+    if plan.settings.ecut is not None:
+        return "as given"
+    hardest = max(plan.choices.pseudos, key=lambda pseudo: pseudo.ecut)
+    return f"for {hardest.symbol} ({hardest.ecut_source})"
+
+
+def _gap(solution: Solution) -> Iterator[tuple[str, str]]:
+    bands = solution.state.bands
+    below = bands.eigenvalues < bands.occupations.fermi_levels[:, None, None]
+    if below.any() and not below.all() and not np.ptp(below.sum(axis=2), axis=1).any():
+        gap = bands.eigenvalues[~below].min() - bands.eigenvalues[below].max()
+        yield "Gap", f"about {gap * Hartree:.2f} eV on this mesh (empty bands are converged only when asked for)"
+
+
+def _times(sizes: Iterable[int]) -> str:
+    return "×".join(map(str, sizes))
+
+
+def _table(rows: Iterable[tuple[str, str]]) -> list[str]:
+    return [f"  {name:16}{text}" for name, text in rows]

@@ -1,0 +1,28 @@
+"""The memory that a calculation will need, from its sizes alone."""
+
+import math
+
+import numpy as np
+
+from ase_adaptive.assembly import Crystal
+from ase_adaptive.choices import Choices
+from ase_adaptive.terms.nonlocal_pseudo import KEPT_BYTES
+
+INTERPRETER = 70e6
+
+
+def estimate_memory(choices: Choices, crystal: Crystal, mixed: bool, threads: int, ranks: int) -> float:
+    """The peak of one rank, in bytes."""
+    structure, symmetry, kpoints = crystal
+    plane_waves = structure.volume * (2 * choices.ecut) ** 1.5 / (6 * np.pi**2)
+    real = (symmetry.inversion_centre is not None) | (
+        abs(2 * kpoints.points - np.rint(2 * kpoints.points)).max(axis=1) < 1e-10
+    )
+    rows = np.where(real, 1, 2) * plane_waves * (4 if mixed else 8)  # bytes of one row at each k-point
+    blocks = math.ceil(len(kpoints) * choices.spins / ranks)
+    projectors = sum((2 * c.l + 1) * len(c.projectors) for pseudo in choices.pseudos for c in pseudo.channels)
+    orbitals = rows.mean() * blocks * choices.bands
+    workspace = min(threads, blocks) * rows.max() * (10 * choices.bands + projectors)
+    kept = min(rows.sum() / ranks * projectors, KEPT_BYTES)
+    fields = 8 * math.prod(choices.shape) * (12 + 20 * choices.spins)
+    return float(INTERPRETER + 3 * orbitals + workspace + kept + fields)

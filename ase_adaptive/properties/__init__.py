@@ -1,0 +1,1 @@
+"""What follows from a converged state."""

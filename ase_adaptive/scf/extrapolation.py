@@ -1,0 +1,131 @@
+"""The start of an SCF, from those at earlier geometries of the same atoms.
+
+The potential is that of free atoms, which follows them exactly, plus a remainder. The remainder and the orbitals are
+interpolated between geometries by distance, not by order, so optimisers, dynamics and finite differences are alike.
+"""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ase_adaptive.basis.basis import Block
+from ase_adaptive.crystal.structure import Structure, nearest_image
+from ase_adaptive.electrons.bands import Bands, Fields
+from ase_adaptive.electrons.solver import Guess
+from ase_adaptive.model import Model
+from ase_adaptive.numerics.arrays import Array, Integers, Real
+from ase_adaptive.parallel import Team
+from ase_adaptive.scf.driver import Start
+from ase_adaptive.scf.guess import atomic_potential, cold_start
+from ase_adaptive.scf.orbital_transfer import OrbitalSet, extrapolated, following_atoms
+
+POTENTIALS_KEPT = int(os.environ.get("PK", 6))
+ORBITALS_KEPT = int(os.environ.get("OK", 3))
+# Once an atom has moved this far, free atoms are the better start.
+FARTHEST = 1.2
+# The electrons respond linearly over about this distance.
+LINEAR_RANGE = float(os.environ.get("LR", 2.0))
+# What is kept is as inexact as if the atoms were off by this much.
+BLUR = float(os.environ.get("BL", 1e-4))
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """What one geometry leaves behind."""
+
+    cell: Real
+    positions: Real
+    miller: Integers  # of the remainder
+    remainder: Fields
+    orbitals: OrbitalSet | None
+    bands: int
+    converged: bool
+
+
+@dataclass
+class WarmStart:
+    """Belongs to one list of atoms, with one choice of spin, charge and pseudopotentials."""
+
+    memories: list[Memory] = field(default_factory=list)  # the latest first
+    moments: Real | None = None  # of the free atoms that the remainders refer to
+
+    def remember(self, model: Model, potential: Real, bands: Bands, moments: Real, converged: bool) -> None:
+        """An unconverged potential serves only the next start."""
+        structure, basis = model.structure, model.basis
+        kept = [m for m in self.memories if m.converged and np.abs(_offsets(m, structure)).max() > 1e-10]
+        if not kept or self.moments is None:
+            self.moments = moments
+        remainder = Fields.of(potential - atomic_potential(model, self.moments), basis)
+        orbitals = OrbitalSet(basis.spheres, bands.orbitals, model.symmetry.rotations, model.symmetry.translations)
+        latest = Memory(
+            structure.cell, structure.positions, basis.grid.miller, remainder, orbitals, bands.count, converged
+        )
+        memories = [latest, *kept][:POTENTIALS_KEPT]
+        self.memories = [m if age < ORBITALS_KEPT else replace(m, orbitals=None) for age, m in enumerate(memories)]
+
+    def start(self, model: Model, moments: Real, bands: int) -> Start:
+        structure, grid = model.structure, model.basis.grid
+        near = [m for m in self.memories if np.linalg.norm(_offsets(m, structure), axis=1).max() < FARTHEST]
+        if not near or self.moments is None:
+            self.memories = []
+            return cold_start(model, moments, bands)
+        near.sort(key=lambda memory: float(np.linalg.norm(_offsets(memory, structure))))
+        near = [near[0], *(memory for memory in near[1:] if memory.converged and near[0].converged)]
+
+        coefficients, miss = interpolation_weights([_offsets(memory, structure) for memory in near])
+        potential = atomic_potential(model, self.moments)
+        for memory, coefficient in zip(near, coefficients, strict=True):
+            smooth, volume = memory.remainder.smooth, float(abs(np.linalg.det(memory.cell)))
+            smooth = smooth if memory.miller is grid.miller else grid.adopt(smooth, memory.miller, volume)
+            potential += coefficient * Fields(smooth, memory.remainder.onsite).flat()
+        count = bands if model.filling.bands else max(bands, near[0].bands)
+        guess = Guess(count, _orbitals(model, [memory for memory in near if memory.orbitals]))
+        description = f"from {len(near)} earlier geometries" if len(near) > 1 else "from an earlier calculation"
+        return Start(model.symmetrised(potential), guess, miss, description)
+
+
+def interpolation_weights(offsets: Sequence[Real]) -> tuple[Real, float]:
+    """Weights that predict a smooth function at the origin from these points, and the error as a distance.
+
+    This is ordinary kriging. Along a smooth path it is extrapolation by a polynomial, of as high an order as the
+    noise allows; across it, a least-squares fit to the positions.
+    """
+    points = np.array([offset.ravel() for offset in offsets])
+
+    def variogram(squared_distances: Real) -> Real:
+        return squared_distances / (2 + 2 * squared_distances / LINEAR_RANGE**2)
+
+    between = variogram(((points[:, None] - points) ** 2).sum(axis=2)) - BLUR**2 * np.eye(len(points))
+    ones = np.ones((len(points), 1))
+    target = np.append(variogram((points**2).sum(axis=1)), 1)
+    solution = np.linalg.solve(np.block([[between, ones], [ones.T, np.zeros((1, 1))]]), target)
+    return solution[:-1], float(np.sqrt(max(solution @ target, BLUR**2)))
+
+
+def _offsets(memory: Memory, structure: Structure) -> Real:
+    """Where the atoms were, seen from where they are; then the strain, as the change of a bond along each axis."""
+    strain = np.linalg.solve(structure.cell, memory.cell) - np.eye(3)
+    return np.vstack([nearest_image(memory.positions - structure.positions) @ structure.cell, 5 * strain])
+
+
+def _orbitals(model: Model, near: Sequence[Memory]) -> dict[Block, Array]:
+    basis, structure = model.basis, model.structure
+
+    def predict(block: Block, team: Team) -> Array | None:
+        sphere = basis.spheres[block.k]
+        found = [(m, rows) for m in near if m.orbitals and (rows := m.orbitals.on(sphere, block.spin)) is not None]
+        if not found:
+            return None
+        offsets = [_offsets(memory, structure) for memory, _ in found]
+        coefficients, _ = interpolation_weights(offsets)
+        rows = extrapolated([rows for _, rows in found], coefficients, team)
+        left = np.tensordot(coefficients, offsets, axes=1)[: len(structure)]
+        if abs(left).max() < 3 * BLUR:
+            return rows
+        before = replace(structure, positions=structure.positions + left @ np.linalg.inv(structure.cell))
+        return following_atoms(rows, sphere, before, structure, team)
+
+    predictions = basis.team.share(predict, basis.blocks)
+    return {block: rows for block, rows in zip(basis.blocks, predictions, strict=True) if rows is not None}

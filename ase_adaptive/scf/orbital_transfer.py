@@ -1,0 +1,86 @@
+"""Orbitals of an earlier calculation, as a start for one with other k-points, another cell or other positions."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ase_adaptive.basis.atomic_functions import AtomicFunctions
+from ase_adaptive.basis.basis import Block
+from ase_adaptive.basis.sphere import Sphere
+from ase_adaptive.crystal.structure import Structure, nearest_image
+from ase_adaptive.numerics.arrays import Array, Integers, Real
+from ase_adaptive.numerics.linalg import combine, overlaps
+from ase_adaptive.parallel import Team
+
+
+@dataclass(frozen=True, eq=False)
+class OrbitalSet:
+    """Orbitals, and the symmetry operations that give those at the rest of the mesh."""
+
+    spheres: Sequence[Sphere]
+    orbitals: Mapping[Block, Array]
+    rotations: Integers
+    translations: Real
+
+    def on(self, sphere: Sphere, spin: int) -> Array | None:
+        """Carried over by Miller index; None if no orbitals are known at that k-point."""
+        known = [block for block in self.orbitals if block.spin == spin]
+        for block in known:
+            if self.spheres[block.k] is sphere:
+                return self.orbitals[block]
+        points = np.array([self.spheres[block.k].k for block in known]).reshape(-1, 3)
+        identity_first = np.argsort(abs(self.rotations - np.eye(3)).sum(axis=(1, 2)), kind="stable")
+        for rotation, translation in zip(
+            self.rotations[identity_first], self.translations[identity_first], strict=True
+        ):
+            for sign in (1, -1):
+                for match in np.flatnonzero(abs(nearest_image(sign * points @ rotation - sphere.k)).max(axis=1) < 1e-8):
+                    block = known[match]
+                    return _rotated(self.spheres[block.k], self.orbitals[block], rotation, translation, sign, sphere)
+        return None
+
+
+def _rotated(source: Sphere, rows: Array, rotation: Integers, translation: Real, sign: int, target: Sphere) -> Array:
+    """ψ(R x + t), or its conjugate."""
+    q = source.miller + source.k
+    waves = source.to_plane_waves(rows) * np.exp(2j * np.pi * q @ translation).astype(np.result_type(rows, 1j))
+    places = target.find(np.rint(sign * q @ rotation - target.k).astype(np.intp))
+    result = np.zeros((len(rows), len(target)), waves.dtype)
+    result[:, places[places >= 0]] = (waves if sign > 0 else waves.conj())[:, places >= 0]
+    result = target.from_plane_waves(result)
+    if not target.is_real:
+        return result
+    # The real and imaginary parts span the same space twice. Keep its main directions, in the order of the bands.
+    parts = np.stack([result.real, result.imag], axis=1).reshape(-1, len(target))
+    weights = np.repeat(np.linspace(1.0, 0.9, len(rows)), 2)
+    lengths, directions = np.linalg.eigh(weights[:, None] * (parts @ parts.T) * weights)
+    main = slice(None, -len(rows) - 1, -1)
+    return (weights[:, None] * directions[:, main] / np.sqrt(np.maximum(lengths[main], 1e-6))).T.astype(
+        parts.dtype
+    ) @ parts
+
+
+def extrapolated(sets: Sequence[Array], coefficients: Real, team: Team) -> Array:
+    """Σ c_i P_i ψ, with ψ the first set and P_i the projector on set i, which aligns it.
+
+    Arias, Payne and Joannopoulos, Phys. Rev. B 45, 1538 (1992).
+    """
+    first = sets[0]
+    result = first.copy()
+    for rows, coefficient in zip(sets[1:], coefficients[1:], strict=True):
+        alignment = overlaps(rows.astype(first.dtype, copy=False), first, team)
+        # A band at the top may have left the other set. It stays as it is.
+        share = coefficient * ((abs(alignment) ** 2).sum(axis=0) > 0.9)
+        result += combine(alignment * share, rows, team) - share[:, None].astype(first.real.dtype) * first
+    return result
+
+
+def following_atoms(rows: Array, sphere: Sphere, before: Structure, after: Structure, team: Team) -> Array:
+    """The part of the orbitals that is made of atomic orbitals, moved with the atoms."""
+    shells = {p: [orbital.radial for orbital in p.atom.orbitals if orbital.occupation > 0] for p in after.species}
+    old, new = (AtomicFunctions(structure, shells).rows(sphere, rows.dtype, team) for structure in (before, after))
+    # The ridge keeps near-dependent diffuse orbitals from getting large, opposite amplitudes.
+    amplitudes = np.linalg.solve(overlaps(old, old, team) + 0.01 * np.eye(len(old)), overlaps(old, rows, team))
+    new -= old
+    return rows + combine(amplitudes, new, team)
