@@ -1,0 +1,63 @@
+"""Small models with random orbitals, for tests that need no SCF. Hartree and Bohr."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ase_adaptive.basis.basis import Basis
+from ase_adaptive.basis.grid import Grid, default_shape
+from ase_adaptive.basis.sphere import Sphere
+from ase_adaptive.crystal.kpoints import KPoints
+from ase_adaptive.electrons.bands import Bands
+from ase_adaptive.electrons.occupations import Occupations
+from ase_adaptive.numerics.arrays import Array, Real
+from ase_adaptive.parallel import Ranks, Team
+from ase_adaptive.pseudo.base import Pseudopotential
+from ase_adaptive.pseudo.library import load_pseudopotentials
+
+SKEWED = np.array([[5.3, 0.4, -0.3], [1.2, 5.9, 0.5], [-0.8, 1.0, 6.6]])
+
+
+def pseudos(*symbols: str, source: object = "gth") -> tuple[Pseudopotential, ...]:
+    return load_pseudopotentials(symbols, source, "PBE")
+
+
+def grid_for(cell: Real, ecut: float, shape: Sequence[int] | None = None) -> Grid:
+    radius = 2 * np.sqrt(2 * ecut)
+    return Grid.holding(cell, shape or default_shape(cell, radius), radius)
+
+
+def basis_for(
+    grid: Grid, ecut: float, kpoints: KPoints, spins: int = 1, centre: Real | None = None, team: Team | None = None
+) -> Basis:
+    return Basis(grid, ecut, kpoints, spins, centre, 1, False, team or Team(), Ranks())
+
+
+def strained(basis: Basis, strain: Real) -> Basis:
+    """The same Miller indices in a strained cell."""
+    cell = basis.grid.cell @ (np.eye(3) + strain)
+    result = replace(basis, grid=Grid(cell, basis.grid.shape, basis.grid.miller))
+    vars(result)["spheres"] = [replace(sphere, cell=cell) for sphere in basis.spheres]
+    return result
+
+
+def random_array(generator: np.random.Generator, shape: Sequence[int], dtype: type = float) -> Array:
+    values = generator.standard_normal(shape)
+    if np.issubdtype(dtype, np.complexfloating):
+        values = values + 1j * generator.standard_normal(shape)
+    return values.astype(dtype)
+
+
+def random_orbitals(generator: np.random.Generator, sphere: Sphere, count: int) -> Array:
+    """Orthonormal, and smoother than noise."""
+    rows = random_array(generator, (count, len(sphere)), sphere.dtype(False)) / (1 + sphere.q2)
+    return np.ascontiguousarray(np.linalg.qr(rows.T)[0].T)
+
+
+def random_bands(generator: np.random.Generator, basis: Basis, count: int) -> Bands:
+    orbitals = {block: random_orbitals(generator, basis.spheres[block.k], count) for block in basis.blocks}
+    fractions = generator.uniform(0.3, 1, (basis.spins, len(basis.kpoints), count))
+    fractions[1:] *= 0.6
+    zeros = np.zeros(fractions.shape)
+    return Bands(basis, orbitals, zeros, zeros, Occupations(fractions, np.zeros(basis.spins), 0.0), False)
