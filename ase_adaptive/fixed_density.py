@@ -1,0 +1,79 @@
+"""A calculator that holds a converged potential fixed."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import BaseCalculator, CalculatorSetupError, InputError, all_changes, compare_atoms
+from ase.units import Bohr, Hartree
+
+from ase_adaptive.ase_errors import ase_errors
+from ase_adaptive.band_view import BandView
+from ase_adaptive.engine import Solution
+from ase_adaptive.getters import DFTGetters
+from ase_adaptive.parameters import UNSAVED_KEYWORDS, is_path, normalise
+
+CHANGEABLE = ("kpts", "nbands", "bandpath", "threads", "txt")
+
+
+class FixedDensity(DFTGetters, BaseCalculator):
+    """What ``calc.fixed_density()`` returns. The bands are its own; everything else is that of the SCF."""
+
+    implemented_properties = ["energy", "free_energy", "forces", "stress", "magmom", "magmoms", "dipole"]  # noqa: RUF012
+
+    def __init__(self, solution: Solution, parameters: Mapping[str, Any], **keywords: Any) -> None:
+        super().__init__({**parameters, "bandpath": None})
+        self._solution = solution
+        self._own_kpts = parameters["kpts"] if is_path(parameters["kpts"]) else None
+        self.atoms = solution.plan.atoms.copy()
+        self.set(**keywords)
+        self.calculate(self.atoms)
+
+    def set(self, **keywords: Any) -> dict[str, Any]:
+        """``kpts`` or ``nbands`` of None keeps what there is."""
+        values = normalise(keywords)
+        if refused := [name for name in values if name not in CHANGEABLE]:
+            raise InputError(
+                f"At a fixed density only {', '.join(CHANGEABLE)} can change. {', '.join(refused)} needs a new SCF."
+            )
+        values = {name: value for name, value in values.items() if value is not None or name not in ("kpts", "nbands")}
+        if values.keys() & {"kpts", "nbands"} or not hasattr(self, "_bands"):
+            kpts = values.get("kpts", self._own_kpts)
+            with ase_errors():
+                self._bands = BandView(self._solved, kpts, values.get("nbands", self.parameters["nbands"]))
+            self._own_kpts = kpts
+        self.parameters.update(values)
+        return values
+
+    def get_atoms(self) -> Atoms:
+        atoms = self._solved.plan.atoms.copy()
+        atoms.calc = self
+        return atoms
+
+    def todict(self) -> dict[str, Any]:
+        return {name: value for name, value in self.parameters.items() if name not in UNSAVED_KEYWORDS}
+
+    def calculate(
+        self,
+        atoms: Atoms | None = None,
+        properties: Sequence[str] = ("energy",),
+        system_changes: Sequence[str] = all_changes,
+    ) -> None:
+        with self._working() as solution:
+            self.atoms = solution.plan.atoms.copy()
+            if atoms is not None and compare_atoms(self.atoms, atoms, excluded_properties={"initial_charges"}):
+                raise CalculatorSetupError("A fixed density belongs to the atoms of its SCF, and these differ.")
+            self.results = {
+                "energy": solution.energy * Hartree,
+                "free_energy": solution.state.energy * Hartree,
+                "forces": solution.forces * (Hartree / Bohr),
+                "magmom": float(np.sum(solution.moments)),
+                "magmoms": solution.moments.copy(),
+            }
+            if "stress" in properties:
+                self.results["stress"] = solution.stress.flat[[0, 4, 8, 5, 2, 1]] * (Hartree / Bohr**3)
+            self._complete_results(solution, properties)
+
+    def _view(self) -> BandView:
+        return self._bands

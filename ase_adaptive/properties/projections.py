@@ -1,0 +1,35 @@
+"""The share of each band in the atoms' orthogonalised orbitals. Löwdin, J. Chem. Phys. 18, 365 (1950)."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ase_adaptive.basis.sphere import Form, Sphere
+from ase_adaptive.numerics.arrays import Array, Real
+from ase_adaptive.numerics.linalg import inverse_square_root, overlaps
+from ase_adaptive.parallel import Team
+from ase_adaptive.properties.spectrum import Spectrum
+from ase_adaptive.terms.hubbard import projection_orbitals
+
+LETTERS = "spdf"
+
+
+def lowdin_weights(spectrum: Spectrum) -> Real:
+    """Shape (spin, k, band, atom, l). On a mesh, each k-point has the mean over the points that it stands for."""
+    structure = spectrum.model.structure
+    functions = projection_orbitals(structure)
+    atoms, _, degrees, _ = functions.labels.T
+
+    def weights(sphere: Sphere, orbitals: Array, team: Team) -> Real:
+        # The real forms of a sphere would mix an atom with its partner under inversion.
+        plain = replace(sphere, form=Form.COMPLEX, origin=np.zeros(3))
+        atomic = functions.rows(plain, np.dtype(complex), team)
+        raw = overlaps(atomic, sphere.to_plane_waves(orbitals).astype(complex), team)
+        sums = np.zeros((len(structure), len(LETTERS), len(orbitals)))
+        np.add.at(sums, (atoms, degrees), abs(inverse_square_root(overlaps(atomic, atomic, team)) @ raw) ** 2)
+        return np.moveaxis(sums, -1, 0)
+
+    table = spectrum.table((len(structure), len(LETTERS)), weights)
+    for images in (spectrum.symmetry.shift_images, spectrum.symmetry.images):
+        table = sum(table[..., permutation, :] for permutation in images) / len(images)
+    return table

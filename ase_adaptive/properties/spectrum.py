@@ -1,0 +1,130 @@
+"""Bands at a fixed potential, with the empty ones as well converged as the full ones."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ase_adaptive.basis.basis import Basis, Block
+from ase_adaptive.basis.sphere import Sphere
+from ase_adaptive.crystal.kpoints import Mesh, listed
+from ase_adaptive.crystal.symmetry import Symmetry, no_symmetry
+from ase_adaptive.electrons.eigensolver import Eigenpairs
+from ase_adaptive.electrons.solver import BandSolver
+from ase_adaptive.errors import BadInput, NumericalFailure
+from ase_adaptive.model import Model, State
+from ase_adaptive.numerics.arrays import Array, Real
+from ase_adaptive.parallel import Team
+
+# Of ‖Hψ − εψ‖. An eigenvalue's error goes as its square.
+TOLERANCE = 1e-5
+# Bands above the wanted ones keep the eigensolver from missing a state, and need be only roughly right.
+SPARE_TOLERANCE = 1e-2
+MAX_ROUNDS = 20
+# Orbitals are kept up to this size on each rank. The rest are solved for again when they are wanted.
+KEPT_BYTES = 500e6
+
+
+@dataclass(eq=False)
+class Spectrum:
+    """The lowest ``count`` bands at the k-points of a basis. Each part is computed when it is first asked for."""
+
+    model: Model
+    potential: Real
+    basis: Basis
+    symmetry: Symmetry  # the operations that the k-points were reduced with
+    count: int
+    start: Mapping[Block, Array] = field(default_factory=dict)
+    _kept: dict[Block, Eigenpairs] = field(default_factory=dict)
+
+    @classmethod
+    def of_state(cls, model: Model, state: State, count: int) -> "Spectrum":
+        """At the k-points of the SCF."""
+        return cls(model, state.v_in, model.basis, model.symmetry, count, state.bands.orbitals)
+
+    @classmethod
+    def elsewhere(cls, model: Model, state: State, points: Mesh | Real, count: int) -> "Spectrum":
+        """On another mesh, or at listed points."""
+        if isinstance(points, Mesh):
+            whole = model.symmetry
+            kept = np.array([points.is_kept_by(rotation) for rotation in whole.rotations])
+            symmetry = replace(
+                whole, rotations=whole.rotations[kept], translations=whole.translations[kept], images=whole.images[kept]
+            )
+            kpoints = points.reduced(symmetry.rotations)
+        else:
+            symmetry, kpoints = no_symmetry(model.structure), listed(points)
+        return cls(model, state.v_in, replace(model.basis, kpoints=kpoints, expected_bands=count), symmetry, count)
+
+    @property
+    def is_solved(self) -> bool:
+        return "eigenvalues" in vars(self)
+
+    @cached_property
+    def eigenvalues(self) -> Real:
+        """Shape (spin, k, band)."""
+        values = np.zeros((self.basis.spins, len(self.basis.kpoints), self.count))
+        for batch in self._batches(self.basis.blocks):
+            for block, pairs in batch.items():
+                values[block] = pairs.values[: self.count]
+        return self.basis.ranks.sum(values)
+
+    def orbital(self, block: Block, band: int) -> Array:
+        """Its coefficients, on every rank."""
+        owner, row = self.basis.owners[block], np.zeros(0)
+        if owner == self.basis.ranks.rank:
+            (batch,) = self._batches([block])
+            row = batch[block].vectors[band]
+        return self.basis.ranks.broadcast(row, owner)
+
+    def table(self, shape: tuple[int, ...], function: Callable[[Sphere, Array, Team], Real]) -> Real:
+        """function(sphere, orbitals, threads), of shape (band, *shape), for every spin and k-point."""
+        basis = self.basis
+        result = np.zeros((basis.spins, len(basis.kpoints), self.count, *shape))
+
+        def fill(item: tuple[Block, Eigenpairs], team: Team) -> None:
+            block, pairs = item
+            result[block] = function(basis.spheres[block.k], pairs.vectors[: self.count], team)
+
+        for batch in self._batches(basis.blocks):
+            basis.team.share(fill, list(batch.items()))
+        return basis.ranks.sum(result)
+
+    def _batches(self, blocks: list[Block]) -> Iterator[dict[Block, Eigenpairs]]:
+        """A few blocks at a time, so that a long path never holds all of its orbitals."""
+        missing = [block for block in blocks if block not in self._kept]
+        if len(missing) < len(blocks):
+            yield {block: self._kept[block] for block in blocks if block in self._kept}
+        if not missing:
+            return
+        solver, size = self.model.solver(self.potential, self.basis), 4 * self.basis.team.size
+        room = KEPT_BYTES - sum(pairs.vectors.nbytes for pairs in self._kept.values())
+        for first in range(0, len(missing), size):
+            batch = self._converge(solver, missing[first : first + size])
+            for block, pairs in batch.items():
+                room -= pairs.vectors.nbytes
+                if room > 0 or len(blocks) == 1:
+                    self._kept[block] = pairs
+            yield batch
+
+    def _converge(self, solver: BandSolver, blocks: list[Block]) -> dict[Block, Eigenpairs]:
+        """Corrections see an approximate Hamiltonian, so a block is done only when a fresh start needs none."""
+        basis = self.basis
+        fewest = min(len(sphere) for sphere in basis.spheres)
+        if 1.5 * self.count > fewest:
+            raise BadInput(f"{self.count} bands are too many for {fewest} plane waves. Lower nbands or raise ecut.")
+        count = min(self.count + max(3, self.count // 10), fewest)
+        row = np.where(np.arange(count) < self.count, TOLERANCE, SPARE_TOLERANCE)
+        tolerances = np.broadcast_to(row, (basis.spins, len(basis.kpoints), count))
+        try:
+            solved = solver.solve(blocks, self.start, np.maximum(tolerances / 3, 1e-4 * basis.single), basis.single)
+            for _ in range(MAX_ROUNDS):
+                orbitals = {block: solved[block].vectors for block in blocks}
+                solved |= solver.solve(blocks, orbitals, tolerances, False)
+                blocks = [block for block in blocks if solved[block].applications > count]
+                if not blocks:
+                    return solved
+        finally:
+            self.model.nonlocal_pseudo.release()
+        raise NumericalFailure(f"The bands at k = {basis.kpoints.points[blocks[0].k]} do not converge.")
