@@ -101,7 +101,7 @@ class DFTGetters(GetOutputsMixin):
         return FixedDensity(self._solved, self.parameters, kpts=kpts, nbands=nbands, **keywords)
 
     def band_structure(self) -> BandStructure:
-        """Along ``bandpath``, or the path or points in ``kpts``; after an SCF on a mesh, along the cell's usual path."""
+        """Along ``bandpath``, or the path or points in ``kpts``, or else the usual path of the cell."""
         from ase.spectrum.band_structure import BandStructure, get_band_structure
 
         view, atoms = self._view(), self._solved.plan.atoms
