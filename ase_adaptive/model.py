@@ -99,6 +99,7 @@ class Model:
     def evaluate(self, v: Real, near: State | Guess, tolerance: float) -> State:
         """Diagonalise, starting from the orbitals of ``near``, until occupied bands have a residual of ``tolerance``."""
         start = near.bands if isinstance(near, State) else near
+        v = self.symmetrised(v)  # real orbitals and the reduced mesh rely on it
         bands, applications = self.solver(v).occupied_bands(start, tolerance)
         density = self.density(bands)
         # Σ f ε − ∫ V ρ needs no further product with the orbitals.
@@ -128,12 +129,6 @@ class Model:
         local = basis.team.map(
             lambda field: LocalPotential(basis.transforms, basis.grid, field), list(potential.smooth)
         )
-        rough = local
-        if basis.rough_transforms is not basis.transforms:
-            size = len(basis.rough_grid)
-            rough = [
-                LocalPotential(basis.rough_transforms, basis.rough_grid, field[:size]) for field in potential.smooth
-            ]
 
         def hamiltonian(block: Block, team: Team) -> Hamiltonian:
             sphere = basis.spheres[block.k]
@@ -145,7 +140,6 @@ class Model:
                 sphere,
                 self.kinetic.diagonal(sphere),
                 local[block.spin],
-                rough[block.spin],
                 separable,
                 rough_dtype,
                 team,
@@ -166,6 +160,8 @@ class Model:
         return float(self._summed([term.kernel(density, delta) for term in self.terms], density) @ change)
 
     def symmetrised(self, flat: Real) -> Real:
+        if len(self.symmetry) == 1:
+            return flat
         fields = Fields.of(flat, self.basis)
         onsite = np.array([self.hubbard.symmetrised(row) for row in fields.onsite]) if self.hubbard else fields.onsite
         return Fields(np.array([self.stars.average(field) for field in fields.smooth]), onsite).flat()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ase_adaptive.basis.grid import Grid, Shape, smallest_shape
+from ase_adaptive.basis.grid import Grid, smallest_shape
 from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.basis.transforms import Transforms
 from ase_adaptive.basis.tuning import fastest_transforms
@@ -56,26 +56,5 @@ class Basis:
     def transforms(self) -> Transforms:
         unaliased = smallest_shape(self.grid.cell, 2 * np.sqrt(2 * self.ecut))
         aliased = any(have < need for have, need in zip(self.grid.shape, unaliased, strict=True))
-        return self._tuned(self.grid, self.grid.shape if aliased else unaliased, exact_shape=aliased)
-
-    @cached_property
-    def rough_grid(self) -> Grid:
-        """The part of a potential that acts on corrections to orbitals, which need be right to a per cent only."""
-        return self.grid.coarser(ROUGH_RADIUS * np.sqrt(2 * self.ecut))
-
-    @cached_property
-    def rough_transforms(self) -> Transforms:
-        if len(self.rough_grid) == len(self.grid):
-            return self.transforms
-        reach = np.max([abs(sphere.miller).max(axis=0) for sphere in self.spheres], axis=0)
-        least = 2 * np.maximum(abs(self.rough_grid.miller).max(axis=0), reach) + 1
-        return self._tuned(self.rough_grid, tuple(least.tolist()), exact_shape=False)
-
-    def _tuned(self, grid: Grid, shape: Shape, exact_shape: bool) -> Transforms:
-        orbitals = len(self.blocks) * self.expected_bands
-        return fastest_transforms(grid, self.spheres, shape, exact_shape, orbitals, self.single)
-
-
-import os
-
-ROUGH_RADIUS = float(os.environ.get("RR", 2.01))
+        shape, orbitals = self.grid.shape if aliased else unaliased, len(self.blocks) * self.expected_bands
+        return fastest_transforms(self.grid, self.spheres, shape, aliased, orbitals, self.single)

@@ -4,8 +4,7 @@ The search space is never orthogonalised in full. A small matrix, kept in double
 the directions that rounding would spoil.
 """
 
-import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -20,13 +19,17 @@ SPACE_PER_BAND = 3
 MAX_ITERATIONS = 40
 # The least squared length of the new part of a unit vector, in units of the rounding error.
 INDEPENDENCE = 3e3
-PA = float(os.environ.get("PA", 1.0))
-PM = int(os.environ.get("PM", 0))
+# Single-precision products follow a residual down by about this factor. Then the images are computed anew.
+ROUGH_REACH = 1e-5
 
 
 class Operator(Protocol):
     @property
     def kinetic(self) -> Real: ...
+
+    @property
+    def rough_dtype(self) -> np.dtype:
+        """The precision of ``apply_roughly``."""
 
     def apply(self, rows: Array, out: Array) -> None: ...
 
@@ -47,7 +50,7 @@ class SearchSpace:
     def __init__(self, operator: Operator, guess: Array, capacity: int, team: Team) -> None:
         self._operator, self._team = operator, team
         self._pairs = team.scratch.array("search space", (capacity, 2, guess.shape[1]), guess.dtype)
-        self._floor = INDEPENDENCE * float(np.finfo(guess.dtype).eps)
+        self._floor = INDEPENDENCE * float(np.finfo(operator.rough_dtype).eps)
         self.size = self.applications = 0
         self._frame = np.zeros((0, 0))  # T, with T†ST = 1
         self.hamiltonian = np.zeros((0, 0))  # T†HT
@@ -131,34 +134,36 @@ def davidson(operator: Operator, guess: Array, tolerances: Real, team: Team, eag
         active = active[unconverged]
         if not len(active) or iteration == MAX_ITERATIONS:
             break
+        if iteration == 0:
+            first_norm = norms.max()
+        if guess.dtype != operator.rough_dtype and norms[active].max() < ROUGH_REACH * first_norm:
+            rest = davidson(operator, space.vectors(rotation[:, :count]), tolerances, team)
+            return replace(rest, applications=rest.applications + space.applications)
         if space.room < len(active):
             space.restart(rotation[:, :count], values[:count])
         corrections = space.free_rows(len(active))
         _precondition(
             residuals, np.flatnonzero(unconverged), operator.kinetic, kinetic[active], norms[active], corrections, team
         )
+        dimension = len(space.hamiltonian)
         space.extend(len(active), roughly=True)
         values, rotation = np.linalg.eigh(space.hamiltonian)
+        if len(space.hamiltonian) == dimension:  # nothing new: rounding has the last word
+            break
     return Eigenpairs(values[:count], space.vectors(rotation[:, :count]), norms, space.applications)
 
 
 def _precondition(
     residuals: Array, chosen: Integers, kinetic: Real, band_kinetic: Real, norms: Real, out: Array, team: Team
 ) -> None:
-    """Divide by about H − ε: the kinetic energy of the plane wave where that is large, else that of the band."""
+    """Divide by about H − ε: the kinetic energy of the plane wave where that is large, else a part of the band's."""
     parts = out.real.dtype
     diagonal = np.repeat(kinetic.astype(parts), out.itemsize // parts.itemsize)
-    floors = (PA * np.maximum(band_kinetic, 0.2)).astype(parts)
+    floors = (0.1 + 0.2 * band_kinetic).astype(parts)
 
     def divide(some: slice) -> None:
         result = out[some].view(parts)
-        if PM == 0:
-            np.add(diagonal, floors[some, None], out=result)
-        elif PM == 1:
-            np.maximum(diagonal, floors[some, None], out=result)
-        else:
-            np.add(diagonal**2, floors[some, None] ** 2, out=result)
-            np.sqrt(result, out=result)
+        np.add(diagonal, floors[some, None], out=result)
         result *= norms[some, None].astype(parts)
         np.divide(residuals.view(parts)[chosen[some]], result, out=result)
 

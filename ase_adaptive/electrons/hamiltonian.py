@@ -26,32 +26,28 @@ class Hamiltonian:
     sphere: Sphere
     kinetic: Real
     local: LocalPotential
-    rough_local: LocalPotential  # a cheaper likeness of it
     separable: Sequence[Separable]
     rough_dtype: np.dtype
     team: Team
 
-    def apply(self, rows: Array, out: Array) -> None:
-        self._apply(self.local, rows, out)
-
     def apply_roughly(self, rows: Array, out: Array) -> None:
-        """For a small correction to an orbital, whose error is then of second order."""
+        """In single precision if that is allowed: for a small correction to an orbital, whose error is then tiny."""
         if rows.dtype == self.rough_dtype:
-            self._apply(self.rough_local, rows, out)
+            self.apply(rows, out)
         else:
             narrow = self.team.scratch.array("narrow", (2, *rows.shape), self.rough_dtype)
             narrow[0] = rows
-            self._apply(self.rough_local, narrow[0], narrow[1])
+            self.apply(narrow[0], narrow[1])
             out[...] = narrow[1]
 
-    def _apply(self, local: LocalPotential, rows: Array, out: Array) -> None:
+    def apply(self, rows: Array, out: Array) -> None:
         team = self.team
         extra = team.scratch.array("addend", rows.shape, rows.dtype)
         parts = rows.real.dtype
         kinetic = np.repeat(self.kinetic.astype(parts), rows.itemsize // parts.itemsize)
 
         def local_and_kinetic(some: slice) -> None:
-            local.apply(self.sphere, rows[some], out[some], team.scratch)
+            self.local.apply(self.sphere, rows[some], out[some], team.scratch)
             np.multiply(rows[some].view(parts), kinetic, out=extra[some].view(parts))
             out[some] += extra[some]
 
