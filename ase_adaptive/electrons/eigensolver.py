@@ -135,8 +135,8 @@ def davidson(operator: Operator, guess: Array, tolerances: Real, team: Team, eag
         if not len(active) or iteration == MAX_ITERATIONS:
             break
         if iteration == 0:
-            first_norm = norms.max()
-        if guess.dtype != operator.rough_dtype and norms[active].max() < ROUGH_REACH * first_norm:
+            reach = ROUGH_REACH * norms
+        elif guess.dtype != operator.rough_dtype and (norms < reach)[active].all():
             rest = davidson(operator, space.vectors(rotation[:, :count]), tolerances, team)
             return replace(rest, applications=rest.applications + space.applications)
         if space.room < len(active):
