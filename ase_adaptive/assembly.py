@@ -8,6 +8,7 @@ from ase_adaptive.basis.atomic_fields import Sites
 from ase_adaptive.basis.basis import Basis
 from ase_adaptive.basis.grid import Grid
 from ase_adaptive.choices import Choices
+from ase_adaptive.choices.electrostatics import vacuum_cuts
 from ase_adaptive.crystal.kpoints import KPoints, Mesh, listed
 from ase_adaptive.crystal.structure import Structure
 from ase_adaptive.crystal.symmetry import Symmetry, find_symmetry, no_symmetry
@@ -18,7 +19,6 @@ from ase_adaptive.sampling import PointList
 from ase_adaptive.terms.base import Term
 from ase_adaptive.terms.dipole_layer import DipoleLayer
 from ase_adaptive.terms.isolation import Isolation
-from ase_adaptive.vacuum import vacuum_gaps
 from ase_adaptive.xc import get_functional
 from ase_adaptive.xc.builtin import with_published_digits
 
@@ -35,7 +35,7 @@ def analyse(atoms: Atoms, settings: Settings, choices: Choices) -> Crystal:
     if settings.symmetry:
         hubbard = [tuple((s.shell, s.u) for s in choices.hubbard if s.atom == atom) for atom in range(len(atoms))]
         labels = list(zip(choices.pseudos, choices.moments.tolist(), hubbard, strict=True))
-        symmetry, structure = find_symmetry(structure, labels, choices.shape, mesh.is_kept_by)
+        symmetry, structure = find_symmetry(structure, labels, choices.shape, mesh.is_kept_by, _cuts(atoms, choices))
     return structure, symmetry, mesh.reduced(symmetry.rotations)
 
 
@@ -62,16 +62,22 @@ def assemble(
     if earlier is not None and _equivalent(earlier, basis):
         basis = earlier
 
-    sites, cuts = Sites(grid, structure), vacuum_gaps(atoms)[1]
+    sites, cuts = Sites(grid, structure), _cuts(atoms, choices)
     corrections: list[Term] = []
     if choices.electrostatics == "isolated":
-        corrections.append(Isolation(sites, cuts))
+        corrections.append(Isolation(sites, np.array(list(cuts.values()))))
     if choices.dipole_axis is not None:
         corrections.append(DipoleLayer(sites, choices.dipole_axis, cuts[choices.dipole_axis]))
     functional, smoothing = get_functional(settings.xc), settings.ecut_smoothing / Hartree
     if any(pseudo.tabulated for pseudo in choices.pseudos):  # so that total energies are those of pw.x
         functional = with_published_digits(functional)
     return Model(sites, symmetry, basis, choices.filling, functional, smoothing, choices.hubbard, corrections)
+
+
+def _cuts(atoms: Atoms, choices: Choices) -> dict[int, float]:
+    """The axes along which the electrostatics has no images, and where the structure ends along each."""
+    cuts = enumerate(vacuum_cuts(atoms).tolist())
+    return {axis: cut for axis, cut in cuts if choices.electrostatics == "isolated" or axis == choices.dipole_axis}
 
 
 def _equivalent(a: Basis, b: Basis) -> bool:

@@ -75,7 +75,8 @@ class AtomicField:
         total = np.zeros(len(grid), complex)
         for pseudo, _, radial in self._species():
             total += grid.form_factor(radial) * self._structure_factor(pseudo)
-        return total * (grid.scale / grid.volume)
+        total *= grid.scale / grid.volume
+        return total
 
     def overlaps(self, other: Complex) -> Real:
         """∫ other w_a f_a for each atom."""

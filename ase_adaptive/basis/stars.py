@@ -36,7 +36,7 @@ class Stars:
             return field
         members = np.append(field, 0)[self._members]
         members.imag *= self._signs
-        members = self._phases * np.vecdot(self._phases, members, axis=0) / len(members)
+        members = self._phases * np.vecdot(self._phases.T, members.T) / len(members)
         members.imag *= self._signs
         result = np.zeros(len(field) + 1, complex)
         result[self._members] = members

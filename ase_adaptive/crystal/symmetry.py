@@ -1,7 +1,7 @@
 """The space group, as far as the k-point mesh and the FFT grid share it."""
 
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,7 +9,7 @@ import numpy as np
 import spglib
 
 from ase_adaptive.crystal.structure import Structure, nearest_image
-from ase_adaptive.numerics.arrays import Integers, Real
+from ase_adaptive.numerics.arrays import Array, Integers, Real
 
 TOLERANCE = 1.89e-5  # 1e-5 Å
 
@@ -54,9 +54,15 @@ def no_symmetry(structure: Structure) -> Symmetry:
 
 
 def find_symmetry(
-    structure: Structure, labels: Sequence[Hashable], grid_shape: Sequence[int], keeps: Callable[[Integers], bool]
+    structure: Structure,
+    labels: Sequence[Hashable],
+    grid_shape: Sequence[int],
+    keeps: Callable[[Integers], bool],
+    cuts: Mapping[int, float] | None = None,
 ) -> tuple[Symmetry, Structure]:
     """The operations that respect the labels and the grid and whose rotation ``keeps`` allows.
+
+    ``cuts`` has the axes along which the structure has no images, each with the reduced coordinate at which it ends.
 
     Also returns the structure made exactly symmetric. Otherwise a deviation within the tolerance would enter the
     sum over irreducible k-points at first order.
@@ -64,7 +70,7 @@ def find_symmetry(
     numbering = {label: number for number, label in enumerate(dict.fromkeys(labels))}
     kinds = np.array([numbering[label] for label in labels])
     for tolerance in (TOLERANCE, TOLERANCE / 30):  # on the edge of a tolerance the operations may not form a group
-        symmetry = _search(structure, kinds, np.array(grid_shape), keeps, tolerance)
+        symmetry = _search(structure, kinds, np.array(grid_shape), keeps, cuts or {}, tolerance)
         if symmetry is not None and len(symmetry) == 1:
             return symmetry, structure
         if symmetry is not None:
@@ -75,7 +81,12 @@ def find_symmetry(
 
 
 def _search(
-    structure: Structure, kinds: Integers, shape: Integers, keeps: Callable[[Integers], bool], tolerance: float
+    structure: Structure,
+    kinds: Integers,
+    shape: Integers,
+    keeps: Callable[[Integers], bool],
+    cuts: Mapping[int, float],
+    tolerance: float,
 ) -> Symmetry | None:
     try:
         with warnings.catch_warnings():
@@ -89,7 +100,8 @@ def _search(
     translations = np.rint(found["translations"] * shape) / shape
     on_grid = np.linalg.norm((translations - found["translations"]) @ structure.cell, axis=1) < 2 * tolerance
     on_grid &= (rotations * shape[:, None] % shape == 0).all(axis=(1, 2))
-    rotations, translations = rotations[on_grid], translations[on_grid]
+    usable = on_grid & _need_no_images(rotations, translations, structure, cuts)
+    rotations, translations = rotations[usable], translations[usable]
     shifts = translations[(rotations == np.eye(3)).all(axis=(1, 2))]
     first = [i for i in np.sort(np.unique(rotations, axis=0, return_index=True)[1]) if keeps(rotations[i])]
     rotations, translations = rotations[first], translations[first]
@@ -100,6 +112,16 @@ def _search(
     images = np.array([_nearest(positions @ r.T + t, structure) for r, t in zip(rotations, translations, strict=True)])
     shift_images = np.array([_nearest(positions + shift, structure) for shift in shifts])
     return Symmetry(structure.cell, rotations, translations, images, shifts, shift_images, len(found["rotations"]))
+
+
+def _need_no_images(rotations: Integers, translations: Real, structure: Structure, cuts: Mapping[int, float]) -> Array:
+    """Which operations leave the centre of the atoms in place along the cut axes, and turn no other axis into them."""
+    axes, ends = list(cuts), np.array(list(cuts.values()))
+    centre = np.zeros(3)
+    centre[axes] = ((structure.positions[:, axes] - ends) % 1).mean(axis=0) + ends
+    moves = nearest_image(rotations @ centre + translations - centre)[:, axes]
+    mixing = np.delete(rotations[:, axes], axes, axis=2)
+    return (abs(moves).sum(axis=1) < 1e-4) & (abs(mixing).sum(axis=(1, 2)) == 0)
 
 
 def _nearest(points: Real, structure: Structure) -> Integers:

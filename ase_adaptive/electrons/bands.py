@@ -36,7 +36,7 @@ class Bands:
         return kept * self.basis.kpoints.weights[:, None] * (2 / self.basis.spins)
 
     def occupied(self) -> dict[Block, tuple[Array, Real]]:
-        """For each block of this rank that holds electrons: the orbitals up to the last that does, and their weights."""
+        """For each block of this rank with electrons: the orbitals up to the last occupied one, and their weights."""
         weights = self.weights
         ends = {block: len(np.trim_zeros(weights[block], "b")) for block in self.basis.blocks}
         return {block: (self.orbitals[block][:end], weights[block][:end]) for block, end in ends.items() if end}

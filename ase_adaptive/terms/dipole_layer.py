@@ -11,13 +11,16 @@ from ase_adaptive.electrons.bands import Electrons, Fields
 from ase_adaptive.numerics.arrays import Complex, Real
 from ase_adaptive.terms.base import Contribution, Term
 
+# The sawtooth is smoothed by a Gaussian that falls by this many powers of e at the edge of the grid: no ringing.
+EDGE_DECAY = 17
+
 
 def sawtooth(grid: Grid, axis: int, cut: float) -> Complex:
     """The reduced coordinate along an axis, with zero mean. It falls back at ``cut``, as sharply as the grid allows."""
     m = grid.miller[:, axis]
     line = np.flatnonzero((m != 0) & (abs(grid.miller).sum(axis=1) == abs(m)))
     field = np.zeros(len(grid), complex)
-    smoothing = np.exp(-17 * (m[line] / (abs(m[line]).max(initial=0) + 1)) ** 2)
+    smoothing = np.exp(-EDGE_DECAY * (m[line] / (abs(m[line]).max(initial=0) + 1)) ** 2)
     field[line] = 1j * np.exp(-2j * np.pi * m[line] * cut) / (2 * np.pi * m[line]) * smoothing * grid.scale[line]
     return field
 
@@ -32,7 +35,7 @@ class DipoleLayer(Term):
         self._grid, self._ions = sites.grid, gaussian_ions(sites)[0]
         across = np.linalg.inv(sites.grid.cell)[:, axis]
         self._normal = across / np.linalg.norm(across)
-        self._height = sawtooth(sites.grid, axis, cut) / np.linalg.norm(across)
+        self._height: Complex = sawtooth(sites.grid, axis, cut) / np.linalg.norm(across)
 
     def evaluate(self, density: Fields) -> Contribution:
         return self._of_charge(density.total - self._ions.field)

@@ -34,7 +34,7 @@ class Ewald(Term):
 
     def stress(self, electrons: Electrons) -> Real:
         potential = self._grid.coulomb * self._ions.field
-        smooth = self._grid.tensor(abs(potential) ** 2) / (4 * np.pi) + self._ions.strain_derivative(potential)
+        smooth = self._grid.tensor(np.abs(potential) ** 2) / (4 * np.pi) + self._ions.strain_derivative(potential)
         return (smooth - self._smooth_energy * np.eye(3) + self._short_range[2]) / self._grid.volume
 
     @cached_property

@@ -16,6 +16,7 @@ from ase_adaptive.numerics.arrays import Complex, Integers, Real
 from ase_adaptive.numerics.special import erfc
 from ase_adaptive.terms.base import Contribution, Term
 
+# The coarse grid, in Bohr, and the nodes of one interpolating polynomial: together good to about 1e-6 Hartree.
 COARSE_SPACING = 0.8
 STENCIL = 8
 # 1/r becomes erf(r/SOFTENING)/r on both sides of W. That only changes W between points near opposite faces.
