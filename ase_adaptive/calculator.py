@@ -1,116 +1,236 @@
 """The ASE calculator."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+import os
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+from pathlib import Path
+from typing import Any, Self
 
-import numpy as np
 from ase import Atoms
-from ase.calculators.calculator import CalculationFailed, Calculator, CalculatorSetupError, InputError, all_changes
+from ase.calculators.calculator import Calculator, InputError, PropertyNotPresent, all_changes
 from ase.units import Bohr, Hartree
 
-from ase_adaptive.checks import check_atoms
-from ase_adaptive.engine import Engine, Plan, Solution
-from ase_adaptive.errors import BadInput, MissingLibrary, NumericalFailure
-from ase_adaptive.log import Log
-from ase_adaptive.machine import default_threads
-from ase_adaptive.parallel import Ranks
-from ase_adaptive.parameters import DEFAULTS, RUNTIME_KEYWORDS, Settings, normalise
-from ase_adaptive.pseudo.library import load_pseudopotentials
-from ase_adaptive.records import SCFRecord
+from ase_adaptive.ase_errors import ase_errors
+from ase_adaptive.engine import Engine, Solution, memory_allowance
+from ase_adaptive.getters import DFTGetters
+from ase_adaptive.log import log_rows
+from ase_adaptive.mpi import failing_together
+from ase_adaptive.parameters import DEFAULTS, UNSAVED_KEYWORDS, Settings, is_path, normalise
+from ase_adaptive.records import SCFRecord, UnconvergedIterate, unconverged_iterate
+from ase_adaptive.resolved import FIXING_THE_PHYSICS, resolved_parameters
+from ase_adaptive.restart.file import read_restart
+from ase_adaptive.workflow import Workflow, physics
+
+PathLike = str | os.PathLike[str]
 
 
-class AdaptiveDFT(Calculator):
+class AdaptiveDFT(DFTGetters, Calculator):
     """Plane-wave DFT with an SCF that needs no tuning. The keywords are described in docs/keywords.md."""
 
-    implemented_properties = ["energy", "free_energy", "forces", "stress", "magmom", "magmoms"]
+    implemented_properties = ["energy", "free_energy", "forces", "stress", "dipole", "magmom", "magmoms"]  # noqa: RUF012
     default_parameters = DEFAULTS
-    ignored_changes = {"initial_charges"}
+    ignored_changes = {"initial_charges"}  # noqa: RUF012
 
     def __init__(
         self,
-        restart: None = None,
+        restart: PathLike | None = None,
         *,
-        label: str | None = None,
-        directory: Any = ".",
+        label: PathLike | None = None,
+        directory: PathLike = ".",
         atoms: Atoms | None = None,
         **keywords: Any,
     ) -> None:
-        self._engine = Engine()
-        self._solution: Solution | None = None
+        self._workflow = Workflow()
         self._observers: list[Callable[[SCFRecord], None]] = []
+        self._sampling: Any = None  # the last kpts that was no band path
+        label = None if label is None else os.fspath(label)
         super().__init__(restart=restart, label=label, directory=directory, atoms=atoms, **keywords)
 
-    @property
-    def scf_history(self) -> list[SCFRecord]:
-        """One record for each diagonalisation of the last calculation."""
-        return self._engine.history
-
-    def attach(self, function: Callable[[SCFRecord], None]) -> None:
-        """Call the function with each new record of the SCF."""
-        self._observers.append(function)
-
     def set(self, **keywords: Any) -> dict[str, Any]:
+        """Change keywords, and return those that differ. After an error none has changed."""
+        if isinstance(keywords.get("resolved"), dict):  # from todict: a record, not a request
+            del keywords["resolved"]
         values = normalise(keywords)
         Settings.from_mapping({**self.parameters, **values})
         changed = {name: value for name, value in values.items() if value != self.parameters[name]}
+        before = physics(self._keywords)
         self.parameters.update(changed)
-        if changed.keys() - RUNTIME_KEYWORDS:
-            self.results, self._solution = {}, None
-        return changed
+        if not is_path(self.parameters["kpts"]):
+            self._sampling = self.parameters["kpts"]
+        if physics(self._keywords) != before or "kpts" in changed:
+            self.results = {}
+        return {name: value if name in UNSAVED_KEYWORDS else deepcopy(value) for name, value in changed.items()}
+
+    def reset(self) -> None:
+        """Forget the results, the warm start, the pseudopotential files and every automatic choice."""
+        super().reset()
+        self._workflow = Workflow()
+
+    def todict(self, skip_default: bool = True) -> dict[str, Any]:
+        """Keywords that JSON can hold, and under ``resolved`` the choices that fixed the physics of the result."""
+        saved = {
+            name: value
+            for name, value in self.parameters.items()
+            if name not in UNSAVED_KEYWORDS and (not skip_default or value != DEFAULTS[name])
+        }
+        if self.results and (resolved := self.resolved_parameters):
+            saved["resolved"] = {name: value for name, value in resolved.items() if name in FIXING_THE_PHYSICS}
+        return deepcopy(saved)
 
     def calculate(
         self,
         atoms: Atoms | None = None,
-        properties: Sequence[str] = ("energy",),
+        properties: Sequence[str] | None = ("energy",),
         system_changes: Sequence[str] = all_changes,
     ) -> None:
+        """``system_changes`` is not to be trusted, so the geometry is compared with that of the last solution."""
+        self._make_directory()
         super().calculate(atoms)
-        with ase_errors():
-            if self._solution is None or not _same_state(self._solution.plan.atoms, self.atoms):
-                self.results, self._solution = {}, None
-                plan = self._plan(self.atoms)
-                self._solution = self._engine.run(plan, Log(plan.settings.txt), self._notify)
-            solution = self._solution
-            self.results |= {
-                "energy": solution.energy * Hartree,
-                "free_energy": solution.state.energy * Hartree,
-                "forces": solution.forces * (Hartree / Bohr),
-                "magmom": float(solution.moments.sum()),
-                "magmoms": solution.moments.copy(),
-            }
-            if "stress" in properties:
-                with self._engine.team.working(solution.plan.threads):
-                    self.results["stress"] = solution.stress.flat[[0, 4, 8, 5, 2, 1]] * (Hartree / Bohr**3)
+        properties, keywords, workflow = properties or ("energy",), self._keywords, self._workflow
+        with_stress, self.results = "stress" in properties, {}
+        ranks = workflow.ranks(keywords)
+        try:
+            with failing_together(ranks), ase_errors():
+                solution, is_new = workflow.solve(self.atoms, keywords, with_stress, self._notify)
+                with self._engine.team.working(workflow.threads(keywords)):
+                    self.results = _results(solution, with_stress or "stress" in solution.known)
+                    self._complete_results(solution, properties)
+                self.results = ranks.broadcast(self.results)
+                if is_new:
+                    workflow.save_checkpoint(keywords, self.results, self._band_path)
+        except BaseException:
+            self.results = {}
+            raise
 
-    def _plan(self, atoms: Atoms) -> Plan:
-        check_atoms(atoms)
-        settings = Settings.from_mapping(self.parameters)
-        pseudos = load_pseudopotentials(atoms.get_chemical_symbols(), settings.pseudopotentials, settings.xc)
-        return self._engine.plan(
-            atoms, settings, pseudos, settings.threads or default_threads(), Ranks(settings.communicator)
-        )
+    def describe(self, atoms: Atoms) -> dict[str, Any]:
+        """A dry run: what a calculation on these atoms would choose, need and warn about. Changes nothing.
+
+        The keys are those of ``resolved_parameters``, with ``memory`` and ``memory_limit`` in GB for each rank,
+        ``warnings``, and ``summary``, the text that the log would begin with.
+        """
+        with ase_errors():
+            plan = self._workflow.plan(atoms, self._keywords)
+            return resolved_parameters(plan) | {
+                "memory": plan.memory / 1e9,
+                "memory_limit": memory_allowance(plan.settings) / 1e9,
+                "warnings": list(plan.warnings),
+                "summary": "\n".join(log_rows(plan)),
+            }
+
+    @property
+    def resolved_parameters(self) -> dict[str, Any]:
+        """The choices made for the last calculation; empty before it, and after a change of physics."""
+        return deepcopy(self._workflow.resolved(self._keywords))
+
+    @property
+    def scf_history(self) -> list[SCFRecord]:
+        """One record for each diagonalisation of the last calculation."""
+        return list(self._engine.history)
+
+    def attach(self, function: Callable[[SCFRecord], None]) -> None:
+        """Call the function with each new record of the SCF."""
+        if not callable(function):
+            raise InputError(f"attach takes a function of one record, not {function!r}.")
+        self._observers.append(function)
+
+    def get_unconverged_iterate(self) -> UnconvergedIterate:
+        """The last accepted step of an SCF that failed or was interrupted."""
+        with ase_errors():
+            latest = self._workflow.latest(self._keywords)
+            if latest is None or latest.converged:
+                raise PropertyNotPresent("There is no unconverged iterate: no SCF has been left unfinished.")
+            with self._engine.team.working(self._workflow.threads(self._keywords)):
+                return unconverged_iterate(latest)
+
+    def write(self, path: PathLike, orbitals: bool = False) -> None:
+        """Save the last calculation for ``AdaptiveDFT(restart=path)``. After an SCFError, save its last iterate."""
+        keywords = self._keywords
+        with ase_errors():
+            latest = self._workflow.latest(keywords)
+        if latest is None:
+            raise PropertyNotPresent("There is no calculation to write. Ask for the energy first.")
+        if latest.converged:
+            self.calculate(latest.plan.atoms, ["stress"])
+        with failing_together(latest.plan.ranks):
+            self._workflow.write(Path(path), keywords, self.results, self._band_path, orbitals)
+
+    def read(self, label: PathLike) -> None:
+        """Take the atoms, the keywords and the results from a restart file."""
+        content = read_restart(Path(label))
+        unsaved = {name: value for name, value in (self.parameters or {}).items() if name in UNSAVED_KEYWORDS}
+        self.parameters = self.get_default_parameters()
+        self.parameters.update(deepcopy(content.snapshot.keywords) | unsaved)
+        self._sampling = self.parameters["kpts"]
+        self.parameters["kpts"] = content.band_path or self._sampling
+        self.atoms, self.results = content.snapshot.atoms.copy(), content.results
+        self._workflow = Workflow.continuing(content)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what belongs to this process: observers, the communicator and an open log, which becomes its path."""
+        parameters = type(self.parameters)(self.parameters, txt=_picklable_log(self.parameters["txt"]))
+        parameters["communicator"] = None
+        return vars(self) | {"parameters": parameters, "_observers": []}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """A copy shares the log and the communicator."""
+        copy = memo[id(self)] = object.__new__(type(self))
+        vars(copy).update(deepcopy(self.__getstate__(), memo))
+        copy.parameters.update(txt=self.parameters["txt"], communicator=self.parameters["communicator"])
+        return copy
+
+    @property
+    def _engine(self) -> Engine:
+        return self._workflow.engine
+
+    @property
+    def _solution(self) -> Solution | None:
+        """The last converged solution, if it is one for the present keywords."""
+        with ase_errors():
+            latest = self._workflow.latest(self._keywords)
+        return latest if latest is not None and latest.converged else None
+
+    @property
+    def _keywords(self) -> dict[str, Any]:
+        """As the SCF sees them: a band path never feeds a density, and files lie in the directory."""
+        keywords = {**self.parameters, "kpts": self._sampling if self._band_path else self.parameters["kpts"]}
+        for name in ("txt", "checkpoint"):
+            if isinstance(keywords[name], str | os.PathLike) and (name, keywords[name]) != ("txt", "-"):
+                keywords[name] = Path(self.directory, os.path.expanduser(keywords[name]))
+        return keywords
+
+    @property
+    def _band_path(self) -> dict[str, Any] | None:
+        return self.parameters["kpts"] if is_path(self.parameters["kpts"]) else None
+
+    def _make_directory(self) -> None:
+        """Before ASE does, which fails when ranks or threads do it at once."""
+        try:
+            os.makedirs(self.directory, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"directory={self.directory!r} cannot be created: {error.strerror}.") from None
 
     def _notify(self, record: SCFRecord) -> None:
         for observer in self._observers:
             observer(record)
 
 
-def _same_state(a: Atoms, b: Atoms) -> bool:
-    pairs = (a.numbers, b.numbers), (a.pbc, b.pbc), (a.cell.array, b.cell.array), (a.positions, b.positions)
-    return all(
-        np.array_equal(*pair) for pair in (*pairs, (a.get_initial_magnetic_moments(), b.get_initial_magnetic_moments()))
-    )
+def _results(solution: Solution, with_stress: bool) -> dict[str, Any]:
+    results = {
+        "energy": float(solution.energy * Hartree),
+        "free_energy": float(solution.state.energy * Hartree),
+        "forces": solution.forces * (Hartree / Bohr),
+        "magmom": float(solution.moments.sum()),
+        "magmoms": solution.moments.copy(),
+    }
+    if with_stress:
+        results["stress"] = solution.stress.flat[[0, 4, 8, 5, 2, 1]] * (Hartree / Bohr**3)
+    return results
 
 
-@contextmanager
-def ase_errors() -> Iterator[None]:
-    """Turn the exceptions of the layers that do not know ASE into ASE's."""
-    try:
-        yield
-    except BadInput as error:
-        raise InputError(str(error)) from None
-    except MissingLibrary as error:
-        raise CalculatorSetupError(str(error)) from None
-    except (NumericalFailure, np.linalg.LinAlgError) as error:
-        raise CalculationFailed(str(error)) from error
+def _picklable_log(txt: Any) -> Any:
+    if txt is None or isinstance(txt, str | os.PathLike):
+        return txt
+    name = getattr(txt, "name", None)
+    if name in ("<stdout>", "<stderr>"):
+        return "-"
+    return os.path.abspath(name) if isinstance(name, str) and os.path.isfile(name) else None

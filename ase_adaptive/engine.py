@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -13,15 +13,16 @@ from ase.units import Bohr, Hartree
 
 from ase_adaptive.assembly import Crystal, analyse, assemble
 from ase_adaptive.basis.basis import Basis
-from ase_adaptive.checks import atoms_warnings, check_atoms
+from ase_adaptive.checks import atoms_warnings
 from ase_adaptive.choices import Choices, Held, choice_warnings, choose
 from ase_adaptive.log import Log
 from ase_adaptive.machine import memory_limit
 from ase_adaptive.memory import estimate_memory
 from ase_adaptive.model import Model, State
+from ase_adaptive.mpi import ranks_on_node
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.parallel import Ranks, Team
-from ase_adaptive.parameters import Settings, is_path
+from ase_adaptive.parameters import Settings
 from ase_adaptive.properties.moments import hirshfeld_moments
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.records import SCFRecord
@@ -40,8 +41,13 @@ class Plan:
     crystal: Crystal
     threads: int
     ranks: Ranks
-    memory: float  # bytes on each rank
     warnings: list[str]
+
+    @cached_property
+    def memory(self) -> float:
+        """Bytes on each rank."""
+        mixed = self.settings.precision == "mixed"
+        return estimate_memory(self.choices, self.crystal, mixed, self.threads, self.ranks.size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +57,10 @@ class Solution:
     plan: Plan
     model: Model
     state: State
+    best_potential: Real  # to start from next time
+    converged: bool
+    has_orbitals: bool = True  # alike on all ranks; a restart file need not have them
+    known: dict[str, Real] = field(default_factory=dict)  # the moments, forces and stress, once computed
 
     @property
     def energy(self) -> float:
@@ -58,19 +68,25 @@ class Solution:
         smearing = self.model.filling.smearing
         return self.state.energy - (smearing.entropy_share if smearing else 0) * self.state.bands.occupations.minus_ts
 
-    @cached_property
+    @property
     def moments(self) -> Real:
-        return hirshfeld_moments(self.model, self.state.electrons.density)
+        if "moments" not in self.known:
+            self.known["moments"] = hirshfeld_moments(self.model, self.state.electrons.density)
+        return self.known["moments"]
 
-    @cached_property
+    @property
     def forces(self) -> Real:
         """Without the net force, which comes only from evaluating exchange and correlation on a grid."""
-        forces = self.model.forces(self.state, self.moments)
-        return forces - forces.mean(axis=0)
+        if "forces" not in self.known:
+            forces = self.model.forces(self.state, self.moments)
+            self.known["forces"] = forces - forces.mean(axis=0)
+        return self.known["forces"]
 
-    @cached_property
+    @property
     def stress(self) -> Real:
-        return self.model.stress(self.state, self.moments)
+        if "stress" not in self.known:
+            self.known["stress"] = self.model.stress(self.state, self.moments)
+        return self.known["stress"]
 
 
 class Engine:
@@ -81,47 +97,66 @@ class Engine:
         self.warm = WarmStart()
         self.previous: Plan | None = None
         self._basis: Basis | None = None
+        self._warned: list[str] = []
 
     def plan(
         self, atoms: Atoms, settings: Settings, pseudos: tuple[Pseudopotential, ...], threads: int, ranks: Ranks
     ) -> Plan:
-        check_atoms(atoms)
+        """For atoms that have passed ``check_atoms``."""
         choices = choose(atoms, settings, pseudos, self._held(atoms, settings))
         crystal = analyse(atoms, settings, choices)
-        memory = estimate_memory(choices, crystal, settings.precision == "mixed", threads, ranks.size)
         cautions = [*atoms_warnings(atoms, settings), *choice_warnings(atoms, settings, choices)]
-        return Plan(atoms.copy(), settings, choices, crystal, threads, ranks, memory, cautions)
+        return Plan(atoms.copy(), settings, choices, crystal, threads, ranks, cautions)
 
-    def run(self, plan: Plan, log: Log, observe: Callable[[SCFRecord], None]) -> Solution:
-        """The converged solution. After an error or an interruption, the next run goes on from the last good step."""
-        began, settings, choices = time.perf_counter(), plan.settings, plan.choices
+    def run(self, plan: Plan, log: Log, observe: Callable[[SCFRecord], None], resuming: bool = False) -> Solution:
+        """The converged solution. After an error or an interruption, the next run goes on from the last good step.
+
+        ``resuming`` uses an adopted solution even without ``warm_start``.
+        """
+        began = time.perf_counter()
         self.history, self.latest = [], None
-        log.plan(plan, self.previous)
-        _check_memory(plan)
-        if self.previous is None or plan.warnings != self.previous.warnings:
-            _warn(plan.warnings, log)
-        if not settings.warm_start or self.previous is None or not _same_electrons(self.previous, plan):
-            self.warm = WarmStart()
-        self.previous = plan
-
-        with self.team.working(plan.threads):
-            model = assemble(plan.atoms, settings, choices, plan.crystal, self.team, plan.ranks, self._basis)
-            self._basis = model.basis
-            try:
-                potential = self._converge(plan, model, log, observe, began)
-            except BaseException:
-                self._remember(None)
-                raise
-            finally:
-                model.nonlocal_pseudo.release()
-            self._remember(potential)
-            assert self.latest is not None
-            solution, iterated = self.latest, time.perf_counter()
-            log.result(solution, solution.forces, (iterated - began, time.perf_counter() - iterated))
+        try:
+            log.plan(plan)
+            _check_memory(plan)
+            if plan.warnings != self._warned:
+                _warn(plan.warnings, log)
+                self._warned = plan.warnings
+            if not (plan.settings.warm_start or resuming) or not self._continues(plan):
+                self.warm = WarmStart()
+            self.previous = plan
+            with self.team.working(plan.threads):
+                solution = self._solve(plan, log, observe, began)
+        except BaseException as error:  # a parallel NEB swallows exceptions, and a queue may keep only the log
+            log.failure(error)
+            raise
         _warn(list(_solution_warnings(solution)), log)
         return solution
 
-    def _converge(self, plan: Plan, model: Model, log: Log, observe: Callable[[SCFRecord], None], began: float) -> Real:
+    def adopt(self, solution: Solution) -> None:
+        """Go on from a solution that was saved."""
+        if self.previous is not None and not self._continues(solution.plan):
+            self.warm = WarmStart()
+        self.previous, self.latest, self._basis = solution.plan, solution, solution.model.basis
+        self._remember()
+
+    def _continues(self, plan: Plan) -> bool:
+        return self.previous is not None and same_electrons(self.previous, plan)
+
+    def _solve(self, plan: Plan, log: Log, observe: Callable[[SCFRecord], None], began: float) -> Solution:
+        model = assemble(plan.atoms, plan.settings, plan.choices, plan.crystal, self.team, plan.ranks, self._basis)
+        self._basis = model.basis
+        try:
+            solution = self._converge(plan, model, log, observe, began)
+        finally:
+            model.nonlocal_pseudo.release()
+            self._remember()
+        iterated = time.perf_counter()
+        log.result(solution, solution.forces, (iterated - began, time.perf_counter() - iterated))
+        return solution
+
+    def _converge(
+        self, plan: Plan, model: Model, log: Log, observe: Callable[[SCFRecord], None], began: float
+    ) -> Solution:
         settings, wanted = plan.settings, plan.settings.convergence
         bounds = Errors(
             wanted.energy * len(plan.atoms) / Hartree, wanted.forces * Bohr / Hartree, wanted.stress * Bohr**3 / Hartree
@@ -131,15 +166,18 @@ class Engine:
         steps = scf_steps(model, start, Scheme(settings.damping, settings.preconditioner, settings.anderson), bounds)
         del start
         for step in steps:
-            if step.accepted:
-                self.latest = Solution(plan, model, model.polished(step.state) if step.converged else step.state)
+            if step.converged:
+                self.latest = Solution(plan, model, model.polished(step.state), step.best_potential, True)
+            elif step.accepted:
+                self.latest = Solution(plan, model, step.state, step.state.v_in, False)
             self.history.append(
                 _record(model, step, self.latest if step.converged else None, time.perf_counter() - began)
             )
             log.step(len(self.history), self.history[-1])
             observe(self.history[-1])
             if step.converged:
-                return step.best_potential
+                assert self.latest is not None
+                return self.latest
             if len(self.history) >= settings.maxiter:
                 break
             del step  # a rejected trial's orbitals
@@ -147,21 +185,21 @@ class Engine:
         raise SCFError(
             f"The SCF has not converged in maxiter={settings.maxiter} diagonalisations"
             + (f"; the energy is still about {estimates[-1]:.1e} eV per atom off" if estimates else "")
-            + ". Asking again goes on from here. If it stalls, check the structure and the initial moments, or widen "
-            "the smearing."
+            + (". Asking again goes on from here." if settings.warm_start else ". Raise maxiter.")
+            + " If it stalls, check the structure and the initial moments, or widen the smearing."
         )
 
-    def _remember(self, converged_potential: Real | None) -> None:
-        if self.latest is not None:
-            model, state = self.latest.model, self.latest.state
-            potential = state.v_in if converged_potential is None else converged_potential
-            self.warm.remember(model, potential, state.bands, self.latest.moments, converged_potential is not None)
+    def _remember(self) -> None:
+        if (latest := self.latest) is not None and np.isfinite(latest.state.energy):
+            self.warm.remember(
+                latest.model, latest.best_potential, latest.state.bands, latest.moments, latest.converged
+            )
 
     def _held(self, atoms: Atoms, settings: Settings) -> Held | None:
         before = self.previous
         if before is None or not _same_atoms(before.atoms, atoms):
             return None
-        same_mesh = is_path(settings.kpts) or settings.kpts == before.settings.kpts
+        same_mesh = settings.kpts == before.settings.kpts
         same_grid = all(
             getattr(settings, name) == getattr(before.settings, name)
             for name in ("ecut", "gpts", "pseudopotentials", "xc")
@@ -177,7 +215,7 @@ def _same_atoms(a: Atoms, b: Atoms) -> bool:
     return np.array_equal(a.numbers, b.numbers) and np.array_equal(a.pbc, b.pbc)
 
 
-def _same_electrons(before: Plan, now: Plan) -> bool:
+def same_electrons(before: Plan, now: Plan) -> bool:
     """Whether the earlier potential leads to the state that a fresh start would find."""
     a, b = before.choices, now.choices
     return (
@@ -189,14 +227,19 @@ def _same_electrons(before: Plan, now: Plan) -> bool:
     )
 
 
+def memory_allowance(settings: Settings) -> float:
+    """Bytes for each rank."""
+    return memory_limit(ranks_on_node()) if settings.max_memory is None else settings.max_memory * 1e9
+
+
 def _check_memory(plan: Plan) -> None:
-    allowed = memory_limit() if plan.settings.max_memory is None else plan.settings.max_memory * 1e9
+    allowed = memory_allowance(plan.settings)
     if plan.memory > allowed:
         raise CalculatorSetupError(
             f"The calculation needs about {plan.memory / 1e9:.3g} GB, but "
             + ("this process may use" if plan.settings.max_memory is None else "max_memory is")
-            + f" {allowed / 1e9:.3g} GB. Reduce the cell, its vacuum, ecut, kpts or nbands, or spread the k-points over "
-            "more machines with MPI. To try anyway, raise max_memory."
+            + f" {allowed / 1e9:.3g} GB. Reduce the cell, its vacuum, ecut, kpts or nbands, or spread the k-points "
+            "over more machines with MPI. To try anyway, raise max_memory."
         )
 
 
@@ -224,8 +267,8 @@ def _solution_warnings(solution: Solution) -> Iterator[str]:
             energies, full = bands.eigenvalues[channels], fractions[channels] > 0.5
             if energies[full].max(initial=-np.inf) > energies[~full].min(initial=np.inf) - 1e-5:
                 yield (
-                    "smearing=None fills whole bands, but there is no gap above them: this is a metal or an open shell, "
-                    "and the result is not its ground state. Use a smearing such as ('gaussian', 0.1)."
+                    "smearing=None fills whole bands, but there is no gap above them: this is a metal or an open "
+                    "shell, and the result is not its ground state. Use a smearing such as ('gaussian', 0.1)."
                 )
                 break
     elif (~atoms.pbc | vacuum_axes(atoms)).all() and (abs(fractions - np.rint(fractions)) > 0.01).any():

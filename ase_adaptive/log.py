@@ -6,7 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
 
@@ -15,6 +15,8 @@ from ase.units import Bohr, Hartree
 
 from ase_adaptive.sampling import MeshChoice
 from ase_adaptive.version import __version__
+from ase_adaptive.xc import get_functional
+from ase_adaptive.xc.builtin import with_published_digits
 
 if TYPE_CHECKING:
     from ase_adaptive.engine import Plan, Solution
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 
 # Above this cutoff, in Hartree, softer pseudopotentials save much time.
 HARD_CUTOFF = 60.0
+TRANSFORM_METHODS = {"matrix": "matrix products", "hybrid": "matrix products and FFTW", "fftw": "FFTW"}
 
 
 @dataclass
@@ -31,6 +34,8 @@ class Log:
     """A path is opened for each write and appended to, so copies and resubmitted jobs lose nothing."""
 
     target: str | os.PathLike[str] | TextIO | None
+    _rows: list[tuple[str, str]] = field(default_factory=list)  # of the last plan
+    _transforms: str = ""
 
     def write(self, *lines: str) -> None:
         text = "".join(f"{line}\n" for line in lines)
@@ -49,22 +54,34 @@ class Log:
             self.target = None
             warnings.warn(f"The log cannot be written ({error}). The calculation goes on without it.", stacklevel=2)
 
-    def plan(self, plan: Plan, previous: Plan | None) -> None:
+    def plan(self, plan: Plan) -> None:
         """All choices for a new system; for a new geometry only those that changed."""
         if self.target is None:
             return
-        rows = list(describe(plan))
-        if previous is not None and np.array_equal(previous.atoms.numbers, plan.atoms.numbers):
-            known = list(describe(previous))
-            self.write("", "Next calculation", *_table(row for row in rows if row not in known))
+        known, self._rows = self._rows, list(describe(plan))
+        if known[:1] == self._rows[:1]:
+            self.write("", "Next calculation", *_table(row for row in self._rows if row not in known))
         else:
-            self.write("", f"ase_adaptive {__version__}", *_table(rows))
+            self._transforms = ""
+            self.write("", f"ase_adaptive {__version__}", *_table(self._rows))
+
+    def failure(self, error: BaseException) -> None:
+        if isinstance(error, KeyboardInterrupt):
+            self.write("", "Interrupted.")
+        else:
+            self.write("", f"Failed with {type(error).__name__}: {error}")
 
     def start(self, description: str, model: Model) -> None:
+        if self.target is None:
+            return
+        if (method := model.basis.transforms.method) != self._transforms:
+            self._transforms = method
+            self.write(*_table([("Transforms", f"{method} ({TRANSFORM_METHODS.get(method, 'see docs')})")]))
         self.write(
             "",
             f"SCF {description}",
-            f"{'step':>6}{'free energy/eV':>19}{'error/atom':>12}{'residual':>10}{'damping':>9}{'moment':>9}{'H·ψ':>9}{'time/s':>9}",
+            f"{'step':>6}{'free energy/eV':>19}{'error/atom':>12}{'residual':>10}{'damping':>9}"
+            f"{'moment':>9}{'H·ψ':>9}{'time/s':>9}",
         )
 
     def step(self, number: int, record: SCFRecord) -> None:
@@ -100,6 +117,11 @@ class Log:
         self.write(*_table(rows))
 
 
+def log_rows(plan: Plan) -> list[str]:
+    """The lines that open the log of a new system."""
+    return _table(describe(plan))
+
+
 def describe(plan: Plan) -> Iterator[tuple[str, str]]:
     """What was chosen, and why."""
     settings, choices, (_, symmetry, kpoints) = plan.settings, plan.choices, plan.crystal
@@ -112,6 +134,9 @@ def describe(plan: Plan) -> Iterator[tuple[str, str]]:
             pseudo.symbol,
             f"{pseudo.name}, {pseudo.valence:g} electrons" + (", core correction" if pseudo.core else ""),
         )
+    functional = get_functional(settings.xc)
+    if any(pseudo.tabulated for pseudo in choices.pseudos) and with_published_digits(functional) is not functional:
+        yield "Correlation", "with the published digits of PW92, as in pw.x, since a pseudopotential is tabulated"
     yield "Cutoff", f"{choices.ecut * Hartree:.1f} eV, {_cutoff_reason(plan)}"
     if settings.ecut is None:
         yield "", "Energies to be subtracted need one cutoff: see recommended_ecut."
@@ -157,10 +182,11 @@ def describe(plan: Plan) -> Iterator[tuple[str, str]]:
         "SCF",
         f"damping {settings.damping}, to {wanted.energy:g} eV/atom, {wanted.forces:g} eV/Å, {wanted.stress:g} eV/Å³",
     )
+    threads = f"{plan.threads} thread{'s' * (plan.threads > 1)}"
     ranks = f" on each of {plan.ranks.size} ranks" if plan.ranks.size > 1 else ""
     yield (
         "Resources",
-        f"{plan.threads} threads{ranks}, {settings.precision} precision, about {plan.memory / 1e6:.0f} MB",
+        f"{threads}{ranks}, {settings.precision} precision, about {plan.memory / 1e6:.0f} MB",
     )
 
 

@@ -23,10 +23,10 @@ def default_threads(sharing_processes: int = 1) -> int:
     return min(threads, int(asked)) if asked.isdigit() and int(asked) > 0 else threads
 
 
-def memory_limit() -> float:
-    """Bytes: the least of the physical memory, the cgroup's limit and the limit on address space."""
+def memory_limit(sharing_processes: int = 1) -> float:
+    """Bytes: this process's share of the physical memory and the cgroup's limit, within its limit on address space."""
     limits = [
-        float(text)
+        float(text) / sharing_processes
         for name in ("memory.max", "memory.limit_in_bytes")
         for text in _cgroup_settings(name)
         if text.isdigit()
@@ -34,7 +34,7 @@ def memory_limit() -> float:
     if hasattr(os, "sysconf"):
         import resource
 
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / sharing_processes)
         address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
         if address_space != resource.RLIM_INFINITY:
             limits.append(address_space)

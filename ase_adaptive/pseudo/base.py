@@ -82,6 +82,7 @@ class Pseudopotential:
     core: RadialFunction | None
     source: AtomSource = field(repr=False)
     tabulated: bool = False  # given on a radial mesh, not by a formula
+    text: str | None = field(default=None, repr=False)  # of its file, for restart files to embed
 
     @cached_property
     def atom(self) -> PseudoAtom:

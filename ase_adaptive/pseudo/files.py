@@ -3,6 +3,7 @@
 import hashlib
 import re
 import zlib
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -92,8 +93,8 @@ def _from_text(text: str, name: str) -> Pseudopotential:
     if isinstance(data, GthParameters):
         if data.channels and data.channels[-1].h.size:
             _check_last_number(text)
-        return gth_pseudopotential(data, name, digest)
-    return tabulated_pseudopotential(data, name, digest, cutoff_hint(data.symbol, digest))
+        return replace(gth_pseudopotential(data, name, digest), text=text)
+    return replace(tabulated_pseudopotential(data, name, digest, cutoff_hint(data.symbol, digest)), text=text)
 
 
 def _check_last_number(text: str) -> None:

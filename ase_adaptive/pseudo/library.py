@@ -15,22 +15,31 @@ from ase_adaptive.pseudo.functionals import normalised_functional
 
 Source = str | os.PathLike[str]
 Choice = Source | Mapping[Any, Source]
+Request = tuple[str, str]
 _SOURCES = f'"gth", "pseudodojo", "{dojo.TABLE_NAME}", a table entry such as "GTH-PBE-q4", a folder or a file'
 
 
-def load_pseudopotentials(symbols: Sequence[str], choice: Choice, functional: str) -> tuple[Pseudopotential, ...]:
+def load_pseudopotentials(
+    symbols: Sequence[str], choice: Choice, functional: str, known: Mapping[Request, Pseudopotential] | None = None
+) -> tuple[Pseudopotential, ...]:
     """One for each atom; atoms that share a pseudopotential share the object.
 
     `choice` is one source for all atoms, or a mapping to sources from symbols and atom indices. An index wins.
+    Those that are `known` are not looked for.
     """
+    wanted, known = requests(symbols, choice), known or {}
+    loaded = {request: known.get(request) or _load(*request, functional) for request in dict.fromkeys(wanted)}
+    by_digest: dict[str, Pseudopotential] = {}
+    return tuple(by_digest.setdefault(loaded[request].digest, loaded[request]) for request in wanted)
+
+
+def requests(symbols: Sequence[str], choice: Choice) -> list[Request]:
+    """The symbol and the source of each atom."""
     for symbol in dict.fromkeys(symbols):
         if symbol not in SYMBOLS[1:]:
             raise BadInput(f"{symbol!r} is not a chemical element, so it has no pseudopotential. Remove that atom.")
     sources = _source_of_each_atom(symbols, choice) if isinstance(choice, Mapping) else [choice] * len(symbols)
-    requests = [(symbol, _as_text(source)) for symbol, source in zip(symbols, sources, strict=True)]
-    loaded = {request: _load(*request, functional) for request in dict.fromkeys(requests)}
-    by_digest: dict[str, Pseudopotential] = {}
-    return tuple(by_digest.setdefault(loaded[request].digest, loaded[request]) for request in requests)
+    return [(symbol, _as_text(source)) for symbol, source in zip(symbols, sources, strict=True)]
 
 
 def functional_warnings(pseudos: Sequence[Pseudopotential], functional: str) -> list[str]:

@@ -1,0 +1,1 @@
+"""Calculations that outlive their process: restart files, checkpoints and pickles. See docs/running.md."""
