@@ -1,0 +1,87 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from ase_adaptive.basis import tuning
+from ase_adaptive.basis.sphere import Sphere
+from ase_adaptive.basis.transforms import METHODS, Transforms
+from ase_adaptive.errors import BadInput
+from tests.builders import SKEWED, grid_for
+
+
+def tuned(orbitals: int = 10**9) -> Transforms:
+    grid = grid_for(SKEWED, 2.0)
+    return tuning.fastest_transforms(
+        grid, [Sphere.around(np.full(3, 0.1), SKEWED, 2.0)], grid.shape, False, orbitals, True
+    )
+
+
+@pytest.fixture
+def timed(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> list[str]:
+    """The methods that were timed, in a private cache, on a made-up processor where "hybrid" wins."""
+    monkeypatch.setenv("ASE_ADAPTIVE_CACHE", str(tmp_path / "cache"))
+    monkeypatch.delenv(tuning.SWITCH, raising=False)
+    methods, measure = [], tuning._seconds
+
+    def seconds(transforms: Transforms, *others: object) -> float:
+        assert measure(transforms, *others) > 0
+        methods.append(transforms.method)
+        return 1.0 if transforms.method == "hybrid" else 2.0
+
+    monkeypatch.setattr(tuning, "_seconds", seconds)
+    return methods
+
+
+def test_winner_is_timed_once_and_remembered(timed: list[str]) -> None:
+    assert [tuned().method, tuned().method] == ["hybrid", "hybrid"]
+    assert timed == list(METHODS)
+
+
+def test_small_job_is_not_timed(timed: list[str], tmp_path: Path) -> None:
+    assert tuned(orbitals=4).method == "matrix"
+    assert not timed
+    assert not (tmp_path / "cache").exists()
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [b"", b"\xff\x00", b'{"method": "hyb', b"[]", b"3", b'{"method": "magic"}', b'{"method": "fftw", "wisdom": [1]}'],
+)
+def test_damaged_entry_is_replaced(timed: list[str], tmp_path: Path, damage: bytes) -> None:
+    tuned()
+    (entry,) = (tmp_path / "cache").rglob("*.json")
+    entry.write_bytes(damage)
+    assert tuned().method == "hybrid"
+    assert timed == 2 * list(METHODS)
+    assert json.loads(entry.read_bytes())["method"] == "hybrid"
+
+
+def test_cache_that_cannot_be_made_costs_only_time(timed: list[str], tmp_path: Path) -> None:
+    (tmp_path / "cache").write_text("a file where the folder should be")
+    assert [tuned().method, tuned().method] == ["hybrid", "hybrid"]
+    assert timed == 2 * list(METHODS)
+
+
+def test_read_only_cache_costs_only_time(timed: list[str], monkeypatch: pytest.MonkeyPatch) -> None:
+    def refuse(*_: object, **__: object) -> None:  # permission bits do not stop root
+        raise PermissionError("Read-only file system")
+
+    with monkeypatch.context() as patch:
+        patch.setattr("os.mkdir", refuse)
+        assert [tuned().method, tuned().method] == ["hybrid", "hybrid"]
+    assert timed == 2 * list(METHODS)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_switch_fixes_the_method(timed: list[str], monkeypatch: pytest.MonkeyPatch, method: str) -> None:
+    monkeypatch.setenv("ASE_ADAPTIVE_TRANSFORM", method.upper())
+    assert tuned().method == method
+    assert not timed
+
+
+def test_unknown_switch_lists_the_methods(monkeypatch: pytest.MonkeyPatch) -> None:
+    monkeypatch.setenv("ASE_ADAPTIVE_TRANSFORM", "fast")
+    with pytest.raises(BadInput, match="matrix, hybrid, fftw"):
+        tuned()
