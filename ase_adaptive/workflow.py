@@ -10,6 +10,7 @@ from ase.calculators.calculator import CalculatorSetupError, InputError
 
 from ase_adaptive.cache import check_replaceable
 from ase_adaptive.checks import check_atoms
+from ase_adaptive.dispersion import check_dispersion
 from ase_adaptive.engine import Engine, Plan, Solution, same_electrons
 from ase_adaptive.log import Log
 from ase_adaptive.machine import default_threads
@@ -77,6 +78,7 @@ class Workflow:
         check_atoms(atoms)
         self._wake(keywords)
         settings = Settings.from_mapping(keywords)
+        check_dispersion(settings.dispersion, settings.xc)
         symbols = atoms.get_chemical_symbols()
         pseudos = load_pseudopotentials(symbols, settings.pseudopotentials, settings.xc, self._pseudos)
         self._keep_files(symbols, settings.pseudopotentials, pseudos)
