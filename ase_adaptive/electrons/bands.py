@@ -51,7 +51,7 @@ class Fields:
 
     def flat(self) -> Real:
         """One real vector, such that the dot product of a potential and a density is an energy."""
-        return np.concatenate([self.smooth.view(float).ravel(), self.onsite.ravel()])
+        return np.concatenate([self.smooth.ravel().view(float), self.onsite.ravel()])
 
     @classmethod
     def of(cls, flat: Real, basis: Basis) -> "Fields":
