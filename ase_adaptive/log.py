@@ -176,7 +176,7 @@ def describe(plan: Plan) -> Iterator[tuple[str, str]]:
         sites = dict.fromkeys(f"{plan.atoms.symbols[site.atom]} {site.u * Hartree:g} eV" for site in choices.hubbard)
         yield "Hubbard U", ", ".join(sites)
     if settings.dispersion:
-        yield "Dispersion", f"{settings.dispersion}, added to the energies below"
+        yield "Dispersion", f"{settings.dispersion}, added to the results, but not to the energies below"
     wanted = settings.convergence
     yield (
         "SCF",
