@@ -1,6 +1,6 @@
 """A calculator that holds a converged potential fixed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,9 +24,10 @@ class FixedDensity(DFTGetters, BaseCalculator):
 
     def __init__(self, solution: Solution, parameters: Mapping[str, Any], **keywords: Any) -> None:
         super().__init__({**parameters, "bandpath": None})
-        self._solution = solution
+        self._fixed = solution
         self._own_kpts = parameters["kpts"] if is_path(parameters["kpts"]) else None
         self.atoms = solution.plan.atoms.copy()
+        self._observers: list[Callable[[float], None]] = []
         self.set(**keywords)
         self.calculate(self.atoms)
 
@@ -42,9 +43,13 @@ class FixedDensity(DFTGetters, BaseCalculator):
             kpts = values.get("kpts", self._own_kpts)
             with ase_errors():
                 self._bands = BandView(self._solved, kpts, values.get("nbands", self.parameters["nbands"]))
-            self._own_kpts = kpts
+            self._own_kpts, self._bands.spectrum.observers = kpts, self._observers
         self.parameters.update(values)
         return values
+
+    def attach(self, function: Callable[[float], None]) -> None:
+        """While bands are computed, call the function with the share of the k-points that is done."""
+        self._observers.append(function)
 
     def get_atoms(self) -> Atoms:
         atoms = self._solved.plan.atoms.copy()
@@ -71,9 +76,13 @@ class FixedDensity(DFTGetters, BaseCalculator):
                 "magmom": float(np.sum(solution.moments)),
                 "magmoms": solution.moments.copy(),
             }
-            if "stress" in properties:
+            if "stress" in solution.known or ("stress" in properties and solution.has_orbitals):
                 self.results["stress"] = solution.stress.flat[[0, 4, 8, 5, 2, 1]] * (Hartree / Bohr**3)
             self._complete_results(solution, properties)
+
+    @property
+    def _solution(self) -> Solution:
+        return self._fixed
 
     def _view(self) -> BandView:
         return self._bands

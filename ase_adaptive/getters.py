@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from ase.units import Bohr, Hartree
 from ase_adaptive.ase_errors import ase_errors
 from ase_adaptive.band_view import BandView
 from ase_adaptive.basis.basis import Block
+from ase_adaptive.choices.electrostatics import vacuum_cuts
 from ase_adaptive.dispersion import Correction, dispersion_correction
 from ase_adaptive.electrons.bands import Fields
 from ase_adaptive.engine import Solution
@@ -26,7 +28,7 @@ from ase_adaptive.populations import LowdinPopulations, ProjectedDOS, broadened
 from ase_adaptive.properties.dipole import dipole_moment
 from ase_adaptive.properties.fields import electrostatic_potential, orbital_values, vacuum_levels
 from ase_adaptive.terms.hubbard import projection_shells
-from ase_adaptive.vacuum import vacuum_axes, vacuum_gaps
+from ase_adaptive.vacuum import vacuum_axes
 
 if TYPE_CHECKING:
     from ase.spectrum.band_structure import BandStructure
@@ -53,7 +55,11 @@ class DFTGetters(GetOutputsMixin):
 
     parameters: Any
     results: dict[str, Any]
-    _solution: Solution | None
+
+    @property
+    @abstractmethod
+    def _solution(self) -> Solution | None:
+        """The converged solution, if there is one."""
 
     # k-points and bands
 
@@ -214,7 +220,7 @@ class DFTGetters(GetOutputsMixin):
         axis = int(axes[0]) if plan.choices.dipole_axis is None else plan.choices.dipole_axis
         with self._working() as solution:
             potential = electrostatic_potential(solution.model, solution.state)
-        levels = vacuum_levels(solution.model.basis.grid, potential, axis, vacuum_gaps(plan.atoms)[1][axis]) * Hartree
+        levels = vacuum_levels(solution.model.basis.grid, potential, axis, vacuum_cuts(plan.atoms)[axis]) * Hartree
         if plan.choices.dipole_axis is None and abs(levels[1] - levels[0]) > FLAT_VACUUM:
             warnings.warn(
                 "The potential slopes in the vacuum, so these levels are not those of the two surfaces. "
@@ -245,12 +251,10 @@ class DFTGetters(GetOutputsMixin):
             results["free_energy"] += correction.energy * Hartree
             results["forces"] = results["forces"] + correction.forces * (Hartree / Bohr)
             if "stress" in results:
-                # From the solution, since the stress in the results may be left from an earlier call.
-                stress = solution.stress + correction.stress
-                results["stress"] = stress.flat[[0, 4, 8, 5, 2, 1]] * (Hartree / Bohr**3)
+                results["stress"] = results["stress"] + correction.stress.flat[[0, 4, 8, 5, 2, 1]] * (Hartree / Bohr**3)
         if (open_axes := ~atoms.pbc | vacuum_axes(atoms)).any():
             model, density = solution.model, solution.state.electrons.density.total
-            cuts = vacuum_gaps(atoms)[1]
+            cuts = vacuum_cuts(atoms)
             results["dipole"] = dipole_moment(model.structure, model.basis.grid, density, open_axes, cuts) * Bohr
         results["fermi_level"] = _derived(solution).scf.fermi_levels("fermi_level" in properties)[1] * Hartree
         if {"eigenvalues", "occupations", "ibz_kpoints", "kpoint_weights"}.intersection(properties):

@@ -14,7 +14,7 @@ def dipole_moment(structure: Structure, grid: Grid, density: Complex, open_axes:
     That of a charged system is taken about the origin, for the image that holds the first atom.
     """
     reduced, charge = np.zeros(3), structure.charges.sum() - grid.total(density)
-    for axis in np.flatnonzero(open_axes):
+    for axis in np.flatnonzero(open_axes).tolist():
         positions = structure.positions[:, axis]
         from_middle = (positions - cuts[axis]) % 1 - 0.5
         electrons = grid.integrate(sawtooth(grid, axis, cuts[axis]), density)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ase_adaptive.electrons.occupations import ABOVE_THE_TOP, Filling, Occupations
-from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.numerics.arrays import Array, Real
 
 # With every occupation this close to 0 or 1, the tails of the smearing alone would place the level.
 WHOLE = 1e-3
@@ -47,9 +47,9 @@ def _whole(fractions: Real) -> bool:
     return bool((np.minimum(abs(fractions), abs(1 - fractions)) < WHOLE).all())
 
 
-def _between(energies: Real, full: Real) -> float:
+def _between(energies: Real, full: Array) -> float:
     if full.all():
         return float(energies.max()) + ABOVE_THE_TOP
     if not full.any():
         return float(energies.min()) - ABOVE_THE_TOP
-    return float(energies[full > 0].max() + energies[full == 0].min()) / 2
+    return float(energies[full].max() + energies[~full].min()) / 2

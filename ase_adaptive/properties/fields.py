@@ -22,7 +22,7 @@ def orbital_values(grid: Grid, sphere: Sphere, row: Array) -> Array:
 def electrostatic_potential(model: Model, state: State) -> Complex:
     """An electron's energy in the field of the ions and electrons, with the zero of the eigenvalues."""
     parts = (term.evaluate(state.electrons.density).potential for term in model.terms if term.electrostatic)
-    return sum(parts, np.zeros(len(model.basis.grid), complex))
+    return np.asarray(sum(parts), complex)
 
 
 def planar_average(grid: Grid, field: Complex, axis: int, heights: Real) -> Real:

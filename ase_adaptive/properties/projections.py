@@ -31,5 +31,5 @@ def lowdin_weights(spectrum: Spectrum) -> Real:
 
     table = spectrum.table((len(structure), len(LETTERS)), weights)
     for images in (spectrum.symmetry.shift_images, spectrum.symmetry.images):
-        table = sum(table[..., permutation, :] for permutation in images) / len(images)
+        table = sum((table[..., order, :] for order in images), np.zeros_like(table)) / len(images)
     return table

@@ -36,6 +36,7 @@ class Spectrum:
     symmetry: Symmetry  # the operations that the k-points were reduced with
     count: int
     start: Mapping[Block, Array] = field(default_factory=dict)
+    observers: list[Callable[[float], None]] = field(default_factory=list)  # told the share that is done
     _kept: dict[Block, Eigenpairs] = field(default_factory=dict)
 
     @classmethod
@@ -106,6 +107,8 @@ class Spectrum:
                 room -= pairs.vectors.nbytes
                 if room > 0 or len(blocks) == 1:
                     self._kept[block] = pairs
+            for observer in self.observers:
+                observer(min((first + size) / len(missing), 1.0))
             yield batch
 
     def _converge(self, solver: BandSolver, blocks: list[Block]) -> dict[Block, Eigenpairs]:

@@ -1,0 +1,1 @@
+"""The ``ase-adaptive`` command. Each subcommand is a module with ``add_arguments`` and ``execute``."""

@@ -1,0 +1,116 @@
+"""What the command prints: the result on standard output, and all else on standard error."""
+
+import json
+import math
+import shutil
+import sys
+import time
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import Any, TextIO
+
+import numpy as np
+from ase.parallel import world
+
+# Into a file, passing progress is written at most this often, in seconds.
+FILE_INTERVAL = 15.0
+
+
+class Status(Enum):
+    """The value is the exit code."""
+
+    OK = 0
+    FAILED = 1
+    BAD_INPUT = 2
+    SCF_NOT_CONVERGED = 3
+    GOAL_NOT_REACHED = 4
+    INTERRUPTED = 130
+
+    @property
+    def words(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+
+@dataclass
+class Report:
+    data: dict[str, Any] = field(default_factory=dict)  # for --json
+    rows: list[tuple[str, str]] = field(default_factory=list)  # for people
+    status: Status = Status.OK
+    message: str = ""
+
+    def add(self, key: str, value: Any, label: str = "", text: str = "") -> None:
+        self.data[key] = value
+        if label:
+            self.rows.append((label, text or str(value)))
+
+
+class Console:
+    def __init__(self, as_json: bool, quiet: bool) -> None:
+        self.as_json, self._quiet = as_json, quiet
+        self._warnings: list[str] = []
+        self._last_time, self._line_is_open = time.monotonic(), False
+
+    @property
+    def is_root(self) -> bool:
+        """Under MPI, only this rank prints and writes."""
+        return world.rank == 0
+
+    def say(self, text: str) -> None:
+        """Progress that stays."""
+        if not self._quiet:
+            self._line(text, sys.stderr)
+
+    def passing(self, text: str) -> None:
+        """Progress that the next replaces on a terminal."""
+        if self._quiet or not self.is_root:
+            return
+        if sys.stderr.isatty():
+            _write(f"\r{text[: shutil.get_terminal_size().columns - 1]}\x1b[K", sys.stderr)
+            self._line_is_open = True
+        elif time.monotonic() - self._last_time > FILE_INTERVAL:
+            self.say(text)
+
+    def warn(self, text: str) -> None:
+        if text not in self._warnings:
+            self._warnings.append(text)
+            self._line(f"Warning: {text}", sys.stderr)
+
+    def finish(self, report: Report) -> None:
+        if self.as_json:
+            outcome = {"status": report.status.name.lower(), "message": report.message, "warnings": self._warnings}
+            self._line(json.dumps(_plain(outcome | report.data), allow_nan=False), sys.stdout)
+        else:
+            width = max((len(label) + 2 for label, _ in report.rows if label), default=0)
+            for label, text in report.rows:
+                self._line(f"{label:{width}}{text}", sys.stdout)
+        if report.message:
+            self._line(f"ase-adaptive: {report.message}", sys.stderr)
+
+    def _line(self, text: str, stream: TextIO) -> None:
+        if self._line_is_open:
+            _write("\r\x1b[K", sys.stderr)
+        self._last_time, self._line_is_open = time.monotonic(), False
+        if self.is_root:
+            _write(f"{text}\n", stream)
+
+
+def numbers(values: Any, digits: int) -> str:
+    return " ".join(f"{value:z.{digits}f}" for value in np.ravel(values))
+
+
+def _write(text: str, stream: TextIO) -> None:
+    encoding = stream.encoding or "utf-8"
+    stream.write(text.encode(encoding, "replace").decode(encoding))
+    stream.flush()
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else str(value)

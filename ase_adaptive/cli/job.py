@@ -1,0 +1,117 @@
+"""What the calculating subcommands share: the atoms, their calculator, and the files that are written."""
+
+import os
+import sys
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ase import Atoms
+from ase.calculators.calculator import InputError
+
+from ase_adaptive.calculator import AdaptiveDFT
+from ase_adaptive.cli.console import Console, Report, Status
+from ase_adaptive.cli.keywords import add_keyword_arguments, given_keywords
+from ase_adaptive.cli.structure import add_structure_arguments, read_structure
+from ase_adaptive.fixed_density import FixedDensity
+from ase_adaptive.records import SCFRecord
+from ase_adaptive.resolved import recommended_ecut
+
+
+def add_job_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", metavar="PREFIX", help="start of the files' names; by default NAME-COMMAND")
+    parser.add_argument("--dry-run", action="store_true", help="show the settings and the memory, and do nothing")
+    parser.add_argument("--restart", metavar="FILE", help="take keywords and the first SCF from a file of `run --save`")
+    add_structure_arguments(parser)
+    add_keyword_arguments(parser)
+
+
+class Job:
+    def __init__(self, arguments: Namespace, console: Console) -> None:
+        self.arguments, self.console, self.keywords = arguments, console, given_keywords(arguments)
+        self.atoms = read_structure(arguments)
+        self._source = Path(arguments.structure.partition("@")[0])
+        self._prefix = arguments.output or f"{self._source.stem}-{arguments.command}"
+        self._files: list[str] = []
+        silent: dict[str, Any] = self.keywords | {"txt": None}  # until there is work to log
+        self.calc = AdaptiveDFT(restart=arguments.restart, **silent)
+        self.calc.attach(self._show_step)
+        self.atoms.calc = self.calc
+
+    def dry_run(self) -> Report:
+        settings = self.calc.describe(self.atoms)
+        for warning in settings.pop("warnings"):
+            self.console.warn(warning)
+        report = Report({"formula": self.atoms.get_chemical_formula()}, [("", settings.pop("summary"))])
+        memory, limit = settings.pop("memory"), settings.pop("memory_limit")
+        report.data |= {"memory": memory, "memory_limit": limit, "parameters": settings}
+        if memory > limit:
+            report.status = Status.BAD_INPUT
+            report.message = f"The job needs about {memory:.3g} GB, and would be refused: the limit is {limit:.3g} GB."
+        return report
+
+    def begin(self) -> None:
+        """Whatever would keep the results from being written is found before the work."""
+        self.calc.describe(self.atoms)
+        folder = Path(f"{self._prefix}.log").parent
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"Cannot make the folder {folder} ({error.strerror}). Choose another --output.") from None
+        if not os.access(folder, os.W_OK):
+            raise InputError(f"Cannot write to {folder.absolute()}. Choose another --output.")
+        structures = {Path(self._prefix + ending).resolve() for ending in (".extxyz", ".traj")}
+        if self.arguments.command in ("relax", "eos") and self._source.resolve() in structures:
+            raise InputError(f"The results would replace {self._source}. Choose another --output.")
+        txt = self.keywords["txt"] if "txt" in self.keywords else self.file(".log")
+        self.calc.set(txt=sys.stderr if txt == "-" and self.console.as_json else txt)
+        self.console.say(f"{self.atoms.get_chemical_formula()}" + (f", log in {txt}" if txt not in (None, "-") else ""))
+
+    def completed(self, report: Report) -> Report:
+        report.data = {"formula": self.atoms.get_chemical_formula()} | report.data
+        report.add("parameters", self.calc.resolved_parameters)
+        report.add("files", self._files, "Files" if self._files else "", " ".join(self._files))
+        return report
+
+    def file(self, ending: str) -> str:
+        """The name of a file of results."""
+        if (name := self._prefix + ending) not in self._files:
+            self._files.append(name)
+        return name
+
+    def write(self, ending: str, writer: Callable[[str], object]) -> None:
+        name = self.file(ending)
+        if self.console.is_root:
+            writer(name)
+
+    def write_structure(self, atoms: Atoms) -> None:
+        self.write(".extxyz", lambda name: atoms.write(name, format="extxyz", parallel=False))
+
+    def recommended_ecut(self) -> float:
+        return recommended_ecut(self.atoms, self.calc.parameters["pseudopotentials"], self.calc.parameters["xc"])
+
+    def fixed_density(self, kpts: object, emax: float) -> FixedDensity:
+        """With enough bands to reach ``emax`` above the Fermi level, unless --nbands fixes their number."""
+        self.atoms.get_potential_energy()
+        calc = self.calc.fixed_density(kpts=kpts)
+        if self.calc.parameters["nbands"] is None:
+            points = calc.get_ibz_k_points()
+            probe = self.calc.fixed_density(kpts=points[:: -(-len(points) // 4)], nbands=calc.get_number_of_bands())
+            while reach(probe) < emax + 1:  # with a margin, since the top band may dip between the probes
+                probe.set(nbands=round(1.25 * probe.get_number_of_bands()) + 2)
+            calc.set(nbands=probe.get_number_of_bands())
+        self.console.say(f"{calc.get_number_of_bands()} bands at {len(calc.get_ibz_k_points())} k-points")
+        calc.attach(lambda share: self.console.passing(f"  bands: {share:.0%} done"))
+        return calc
+
+    def _show_step(self, record: SCFRecord) -> None:
+        error = "" if record.estimated_error is None else f", about {record.estimated_error:.0e} eV/atom to go"
+        step = len(self.calc.scf_history)
+        self.console.passing(f"  SCF step {step}: {record.free_energy:.6f} eV{error}, {record.seconds:.0f} s")
+
+
+def reach(calc: FixedDensity) -> float:
+    """Up to this height above the Fermi level no state is missing."""
+    spins, points = range(calc.get_number_of_spins()), range(len(calc.get_ibz_k_points()))
+    return min(calc.get_eigenvalues(k, spin)[-1] for spin in spins for k in points) - calc.get_fermi_level()

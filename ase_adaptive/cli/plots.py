@@ -1,0 +1,94 @@
+"""PNG plots. They need no display, and matplotlib is imported only when one is drawn."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from ase.units import GPa
+
+from ase_adaptive.birch_murnaghan import BirchMurnaghan
+from ase_adaptive.numerics.arrays import Real
+
+ENERGY_LABEL = "$E - E_F$ (eV)"
+GUIDE: dict[str, Any] = {"color": "0.6", "linewidth": 0.7}
+# Curves that stay under this share of the total DOS would only crowd the legend.
+FAINT = 0.01
+
+# The label of each setting, the errors of each quantity, and the setting that was accepted.
+Panel = tuple[Sequence[str], Mapping[str, Sequence[float]], int | None]
+
+
+def band_structure(name: str, title: str, bands: Any, limits: tuple[float, float]) -> None:
+    distances, places, labels = bands.get_labels()
+    ticks: dict[float, list[str]] = {}
+    for place, label in zip(places, labels, strict=True):
+        ticks.setdefault(round(place, 8), []).append("Γ" if label == "G" else label)
+    jumps = [0, *(np.flatnonzero(np.diff(distances) < 1e-10) + 1), len(distances)]
+    with _figure(name, title) as (axes,):
+        for spin, energies in enumerate(bands.energies - bands.reference):
+            for start, end in pairwise(jumps):
+                style = {"color": ("C0", "C3")[spin], "linestyle": ("-", "--")[spin], "linewidth": 1.3}
+                lines = axes.plot(distances[start:end], energies[start:end], **style)
+            lines[0].set_label(("spin up", "spin down")[spin])
+        for place in ticks:
+            axes.axvline(place, **GUIDE)
+        axes.axhline(0, linestyle=":", color="black", linewidth=0.8)
+        axes.set_xticks(list(ticks), ["|".join(dict.fromkeys(names)) for names in ticks.values()])
+        axes.set(ylim=limits, ylabel=ENERGY_LABEL, xmargin=0)
+        if len(bands.energies) == 2:
+            axes.legend(loc="lower right")
+
+
+def density_of_states(name: str, title: str, energies: Real, curves: Mapping[str, Real]) -> None:
+    """Each curve is (spin, energy). Spin down points downwards."""
+    total = curves["total"]
+    shown = [label for label, curve in curves.items() if label != "total" and curve.max() > FAINT * total.max()]
+    with _figure(name, title) as (axes,):
+        for spin, sign in enumerate((1, -1)[: len(total)]):
+            axes.fill_between(energies, sign * total[spin], color="0.85", label=None if spin else "total")
+            for number, label in enumerate(shown):
+                style = {"color": f"C{number}", "linestyle": "--" if number >= 10 else "-", "linewidth": 1.3}
+                axes.plot(energies, sign * curves[label][spin], label=None if spin else label, **style)
+        axes.axvline(0, linestyle=":", color="black", linewidth=0.8)
+        unit = "states / (eV cell)" + (", spin up and down" if len(total) == 2 else "")
+        axes.set(xlim=energies[[0, -1]], ylim=(0 if len(total) == 1 else None, None), xlabel=ENERGY_LABEL, ylabel=unit)
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+
+
+def equation_of_state(name: str, title: str, volumes: Real, energies: Real, fit: BirchMurnaghan | None) -> None:
+    inside = fit is not None and volumes.min() <= fit.volume <= volumes.max()
+    zero = fit.energy if fit and inside else energies.min()
+    with _figure(name, title) as (axes,):
+        axes.plot(volumes, (energies - zero) * 1e3, "o", zorder=3, label="calculated")
+        if fit and inside:
+            between = np.linspace(volumes.min(), volumes.max(), 200)
+            label = f"Birch-Murnaghan: $V_0$ = {fit.volume:.2f} Å³, $B_0$ = {fit.modulus / GPa:.1f} GPa"
+            axes.plot(between, (fit.energies(between) - zero) * 1e3, label=label)
+            axes.axvline(fit.volume, **GUIDE)
+        axes.set(xlabel="volume (Å³ per cell)", ylabel="energy (meV per cell)")
+        axes.legend(loc="upper center")
+
+
+def convergence(name: str, title: str, panels: Mapping[str, Panel], bounds: Sequence[float]) -> None:
+    with _figure(name, title, len(panels)) as row:
+        for axes, (setting, (labels, errors, accepted)) in zip(row, panels.items(), strict=True):
+            for number, ((quantity, values), bound) in enumerate(zip(errors.items(), bounds, strict=True)):
+                axes.plot(np.maximum(values[:-1], bound / 1e3), "o-", color=f"C{number}", label=quantity)
+                axes.axhline(bound, color=f"C{number}", linestyle="--", linewidth=0.8, label=None if number else "goal")
+            if accepted is not None:
+                axes.axvline(accepted, color="black", linestyle=":", linewidth=0.8, label="chosen")
+            axes.set_xticks(range(len(labels) - 1), labels[:-1], rotation=30)
+            axes.set(yscale="log", xlabel=setting, ylabel=f"difference from {labels[-1]}")
+            axes.legend()
+
+
+@contextmanager
+def _figure(name: str, title: str, columns: int = 1) -> Iterator[Any]:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(3.5 + 3 * columns, 4.5), layout="constrained")
+    yield figure.subplots(1, columns, squeeze=False)[0]
+    figure.suptitle(title)
+    figure.savefig(name, format="png", dpi=150)

@@ -1,0 +1,53 @@
+"""Energy, forces and stress of a structure."""
+
+from argparse import ArgumentParser
+from functools import partial
+from pathlib import Path
+
+from ase import Atoms
+from ase.calculators.calculator import InputError
+from ase.units import Bohr, Hartree
+
+from ase_adaptive.cli.console import Report
+from ase_adaptive.cli.job import Job
+from ase_adaptive.cli.summary import add_gap, add_populations, ground_state
+from ase_adaptive.numerics.arrays import Real
+
+# The getter of each field, and the factor to the atomic units that viewers expect in a cube file.
+FIELDS = {
+    "density": ("get_pseudo_density", Bohr**3),
+    "spin": ("get_spin_density", Bohr**3),
+    "potential": ("get_electrostatic_potential", 1 / Hartree),
+}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--gap", action="store_true", help="also converge empty bands, and give the gap on the mesh")
+    parser.add_argument("--charges", action="store_true", help="also give Löwdin charges and moments")
+    parser.add_argument(
+        "--cube", action="append", default=[], choices=FIELDS, help="write a cube file, in atomic units; may repeat"
+    )
+    parser.add_argument("--save", metavar="FILE", help="write a file for --restart")
+
+
+def prepare(job: Job) -> None:
+    if job.arguments.save and not Path(job.arguments.save).parent.is_dir():
+        raise InputError(f"The folder of --save {job.arguments.save} does not exist.")
+
+
+def execute(job: Job) -> Report:
+    arguments, report = job.arguments, ground_state(job)
+    if arguments.save:
+        job.calc.write(arguments.save)
+    if arguments.gap:
+        add_gap(report, job.calc, "on the mesh")
+    if arguments.charges:
+        add_populations(report, job)
+    for name in arguments.cube:
+        getter, factor = FIELDS[name]
+        job.write(f"-{name}.cube", partial(_write_cube, job.atoms, getattr(job.calc, getter)() * factor))
+    return report
+
+
+def _write_cube(atoms: Atoms, values: Real, name: str) -> None:
+    atoms.write(name, format="cube", data=values, parallel=False)

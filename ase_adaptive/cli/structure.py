@@ -1,0 +1,111 @@
+"""Reading a structure, and the changes to it that the options ask for."""
+
+import re
+import warnings
+from argparse import ArgumentParser, Namespace
+from typing import Any
+
+import numpy as np
+import spglib
+from ase import Atoms
+from ase.calculators.calculator import InputError
+
+from ase_adaptive.cli.values import parse_value, positive
+from ase_adaptive.vacuum import vacuum_axes
+
+# Å. Loose enough for the rounded coordinates of a CIF.
+PRIMITIVE_TOLERANCE = 1e-3
+
+
+def add_structure_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("structure", help="any file that ASE reads; of several frames the last, or FILE@INDEX")
+    group = parser.add_argument_group("the structure")
+    group.add_argument("--format", help="ASE's name of the format, if the file's name does not show it")
+    group.add_argument(
+        "--magmoms", type=parse_value, metavar="X", help="initial moments: 2, or 2,-2,0,0, or Ni=2,1=-2 (atoms from 0)"
+    )
+    group.add_argument("--pbc", metavar="TTF", help="which axes are periodic; TTF is a slab, FFF a molecule")
+    group.add_argument("--vacuum", type=positive, metavar="Å", help="leave this much on both sides of each open axis")
+    group.add_argument("--primitive", action="store_true", help="reduce a crystal to its primitive cell")
+
+
+def read_structure(arguments: Namespace) -> Atoms:
+    from ase.io import read
+
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "crystal system .* is not interpreted")  # said of nearly every CIF
+            atoms = read(arguments.structure, format=arguments.format)
+    except Exception as error:  # ASE's readers raise anything
+        reason = getattr(error, "strerror", None) or f"{type(error).__name__}: {error}".removesuffix(": ")
+        raise InputError(f"Cannot read a structure from {arguments.structure} ({reason}).") from error
+    if not isinstance(atoms, Atoms) or not len(atoms):
+        raise InputError(f"{arguments.structure} must give one structure, with at least one atom.")
+    if arguments.pbc is not None:
+        if not re.fullmatch("[TF]{3}", arguments.pbc.upper()):
+            raise InputError(f"--pbc takes T or F for each axis, as in TTF, not {arguments.pbc!r}.")
+        atoms.pbc = [letter == "T" for letter in arguments.pbc.upper()]
+    if arguments.vacuum is not None:
+        if atoms.pbc.all():
+            raise InputError("--vacuum acts on open axes, and this structure has none. Name them, as in --pbc TTF.")
+        atoms.center(vacuum=arguments.vacuum, axis=np.flatnonzero(~atoms.pbc).tolist())
+    if atoms.cell.rank < 3:
+        raise InputError(f"{arguments.structure} lacks a cell. For a molecule or a slab, pass --vacuum 5.")
+    if arguments.magmoms is not None:
+        atoms.set_initial_magnetic_moments(None)
+        atoms.set_initial_magnetic_moments(_moments(atoms, arguments.magmoms))
+    if arguments.primitive and not is_bulk(atoms):
+        raise InputError("--primitive is for crystals that are periodic along every axis and have no vacuum.")
+    return primitive(atoms) if arguments.primitive else atoms
+
+
+def extended_axes(atoms: Atoms) -> np.ndarray:
+    """Those that are periodic and cross no vacuum."""
+    return atoms.pbc & ~np.array(vacuum_axes(atoms))
+
+
+def is_bulk(atoms: Atoms) -> bool:
+    return bool(extended_axes(atoms).all())
+
+
+def primitive(atoms: Atoms) -> Atoms:
+    """The same atoms if there is no smaller cell. Atoms with different initial moments count as different."""
+    labels = np.column_stack([atoms.numbers, atoms.get_initial_magnetic_moments()])
+    kinds, numbering = np.unique(labels, axis=0, return_inverse=True)
+    description: Any = atoms.cell.array, atoms.get_scaled_positions(), numbering.ravel()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # spglib's notice about how it reports errors
+        found = spglib.find_primitive(description, symprec=PRIMITIVE_TOLERANCE)
+    if found is None or len(found[2]) == len(atoms):
+        return atoms
+    cell, positions, kind = found
+    reduced = Atoms(kinds[kind, 0].astype(int), scaled_positions=positions, cell=cell, pbc=True)
+    if kinds[:, 1].any():
+        reduced.set_initial_magnetic_moments(kinds[kind, 1])
+    return reduced
+
+
+def select(atoms: Atoms, name: str) -> list[int]:
+    """The atoms of an element, an index, or a range such as 0-3."""
+    if match := re.fullmatch(r"(\d+)(?:-(\d+))?", name):
+        first, last = int(match[1]), int(match[2] or match[1])
+        if first <= last < len(atoms):
+            return list(range(first, last + 1))
+    elif name.capitalize() in atoms.get_chemical_symbols():
+        return np.flatnonzero(atoms.symbols == name.capitalize()).tolist()
+    raise InputError(f"{name!r} names no atom of {atoms.get_chemical_formula()}; indices are 0 to {len(atoms) - 1}.")
+
+
+def _moments(atoms: Atoms, given: Any) -> np.ndarray:
+    moments = np.zeros(len(atoms))
+    try:
+        if isinstance(given, dict):
+            for name in sorted(given, key=lambda name: str(name)[:1].isdigit()):  # an index wins over its element
+                moments[select(atoms, str(name))] = given[name]
+        else:
+            moments[:] = given
+    except (TypeError, ValueError):
+        raise InputError(
+            f"--magmoms takes one number, one for each of the {len(atoms)} atoms, or entries such as Ni=2,1=-2."
+        ) from None
+    return moments

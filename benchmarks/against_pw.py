@@ -1,0 +1,217 @@
+"""Bands, DFT+U and work functions against Quantum ESPRESSO, and isolated molecules against a larger box.
+
+    python benchmarks/against_pw.py "pw.x" FOLDER [silicon nio slab molecules]
+
+FOLDER holds PseudoDojo's PBE files for Si, Ni, O, Al, H and N, named like Si.upf. Both codes get the same files,
+cutoff, FFT grid and k-points. These are chosen to be cheap, not converged: the test is that the codes agree.
+The slab also needs pp.x, which is looked for beside pw.x. The exit code is 1 if any figure misses its limit.
+"""
+
+import argparse
+import re
+import shlex
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+
+import numpy as np
+from ase import Atoms
+from ase.build import add_adsorbate, bulk, fcc100, molecule
+from ase.dft.bandgap import bandgap
+from ase.units import Bohr, Hartree, Rydberg
+
+from ase_adaptive import AdaptiveDFT
+
+# Beyond this radius, in Bohr, the files' local potentials are noise. We read −Z/r there; pw.x must be handed it.
+TAIL_RADIUS = 6.0
+
+
+class Figure(NamedTuple):
+    what: str
+    difference: float
+    limit: float
+    unit: str
+    context: str = ""
+
+
+@dataclass
+class Bench:
+    pw: list[str]
+    source: Path
+    folder: Path
+
+    def calculator(self, atoms: Atoms, **keywords: Any) -> AdaptiveDFT:
+        for symbol in set(atoms.symbols):
+            text = (self.source / f"{symbol}.upf").read_text()
+            (self.folder / f"{symbol}.upf").write_text(without_noisy_tail(text))
+        atoms.calc = AdaptiveDFT(pseudopotentials=self.folder, txt=None, **keywords)
+        atoms.get_potential_energy()
+        return atoms.calc
+
+    def run_pw(self, calc: AdaptiveDFT, cards: str, control: str = "", system: str = "") -> ElementTree.Element:
+        """The output of pw.x for the atoms, cutoff, grid and smearing of a finished calculation of ours."""
+        atoms, parameters = calc.get_atoms(), calc.parameters
+        kinds = list(zip(atoms.symbols, atoms.get_initial_magnetic_moments(), strict=True))
+        names = {kind: f"{kind[0]}{number}" for number, kind in enumerate(dict.fromkeys(kinds), 1)}
+        for axis, points in enumerate(calc.get_number_of_grid_points(), 1):
+            system += f"\n nr{axis}={points}, nr{axis}s={points}"
+        if parameters["smearing"]:
+            system += f"\n occupations='smearing', degauss={parameters['smearing'][1] / Rydberg}"
+        if calc.get_spin_polarized():
+            system += "\n nspin=2"
+            for number, (_, moment) in enumerate(names, 1):
+                system += f", starting_magnetization({number})={moment / 10}"
+        lines = [
+            f"&control\n pseudo_dir='.', outdir='.', {control}\n/",
+            f"&system\n ibrav=0, nat={len(atoms)}, ntyp={len(names)}, ecutwfc={parameters['ecut'] / Rydberg}",
+            f" nbnd={calc.get_number_of_bands()}, {system}\n/",
+            "&electrons\n conv_thr=1e-10, diago_full_acc=.true.\n/",
+            "ATOMIC_SPECIES",
+            *(f"{name} 1.0 {symbol}.upf" for (symbol, _), name in names.items()),
+            "CELL_PARAMETERS bohr",
+            *map(numbers, atoms.cell.array / Bohr),
+            "ATOMIC_POSITIONS bohr",
+            *(f"{names[kind]} {numbers(at)}" for kind, at in zip(kinds, atoms.positions / Bohr, strict=True)),
+            cards,
+        ]
+        self.launch(self.pw, "\n".join(lines))
+        output = ElementTree.parse(self.folder / "pwscf.save" / "data-file-schema.xml").find("output")
+        assert output is not None
+        return output
+
+    def planar_potential(self, shape: tuple[int, ...]) -> np.ndarray:
+        """pp.x's electrostatic potential after the last run of pw.x, averaged over planes of the third axis."""
+        command = [re.sub(r"pw\.x$", "pp.x", word) for word in self.pw]
+        self.launch(command, "&inputpp\n outdir='.', plot_num=11, filplot='potential'\n/")
+        values = np.array((self.folder / "potential").read_text().split()[-np.prod(shape) :], float)
+        return values.reshape(shape[2], -1).mean(axis=1) * Rydberg
+
+    def launch(self, command: list[str], text: str) -> None:
+        (self.folder / "input").write_text(text + "\n")
+        done = subprocess.run(
+            [*command, "-in", "input"], cwd=self.folder, stdin=subprocess.DEVNULL, capture_output=True, text=True
+        )
+        if done.returncode:
+            sys.exit(f"{shlex.join(command)} failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")
+
+
+def without_noisy_tail(upf: str) -> str:
+    def body(tag: str) -> slice:
+        start = upf.index(">", upf.index(f"<{tag} ")) + 1
+        return slice(start, upf.index(f"</{tag}>"))
+
+    radii, potential = (np.array(upf[body(tag)].split(), float) for tag in ("PP_R", "PP_LOCAL"))
+    valence = float(upf.partition('z_valence="')[2].partition('"')[0])
+    far = radii.round(6) >= TAIL_RADIUS
+    potential[far] = -2 * valence / radii[far]
+    place = body("PP_LOCAL")
+    return "\n".join([upf[: place.start], *map(str, potential), upf[place.stop :]])
+
+
+def numbers(row: np.ndarray) -> str:
+    return " ".join(f"{value:.12f}" for value in row)
+
+
+def values(output: ElementTree.Element, path: str) -> np.ndarray:
+    """One row for each element at this path, from Hartree to eV."""
+    return np.array([str(element.text).split() for element in output.iterfind(path)], float) * Hartree
+
+
+def silicon(bench: Bench) -> Iterator[Figure]:
+    atoms = bulk("Si")
+    calc = bench.calculator(atoms, ecut=16 * Hartree, kpts={"size": (4, 4, 4), "gamma": True}, smearing=None)
+    path = atoms.cell.bandpath("LGXWK", npoints=25)
+    ours = calc.fixed_density(kpts=path, nbands=8).band_structure().energies[0]
+    along = calc.fixed_density(nbands=12)  # pw.x can miss a state among the last bands that it is asked for
+    bench.run_pw(calc, "K_POINTS automatic\n4 4 4 0 0 0")
+    points = "\n".join(f"{numbers(point)} 1" for point in path.kpts)
+    output = bench.run_pw(along, f"K_POINTS crystal\n{len(path.kpts)}\n{points}", "calculation='bands'")
+    theirs = values(output, "band_structure/ks_energies/eigenvalues")[:, :8]
+    yield Figure("Si, 8 bands at 25 points, unshifted", abs(ours - theirs).max() * 1e3, 2, "meV")
+
+
+def nio(bench: Bench) -> Iterator[Figure]:
+    cell = 4.17 * (np.eye(3) + 1) / 2
+    atoms = Atoms("Ni2O2", scaled_positions=np.outer([0, 0.5, 0.25, 0.75], [1, 1, 1]), cell=cell, pbc=True)
+    atoms.set_initial_magnetic_moments([2, -2, 0, 0])
+    atoms.positions[0] += [0.06, 0.06, 0.02]
+    calc = bench.calculator(
+        atoms,
+        ecut=36 * Hartree,
+        kpts={"size": (2, 2, 2), "gamma": True},
+        smearing=("gaussian", 0.05),
+        nbands=28,
+        hubbard={"Ni": 6.0},
+    )
+    cards = "K_POINTS automatic\n2 2 2 0 0 0\nHUBBARD ortho-atomic\nU Ni1-3d 6.0\nU Ni2-3d 6.0"
+    output = bench.run_pw(calc, cards, "tprnfor=.true.")
+    energy = values(output, "total_energy/etot").item()
+    yield Figure("NiO+U, energy", abs(calc.results["free_energy"] - energy) / 4 * 1e3, 1, "meV/atom")
+    levels = values(output, "band_structure/ks_energies/eigenvalues")
+    fermi_level = values(output, "band_structure/fermi_energy").item()
+    gap = levels[levels > fermi_level].min() - levels[levels < fermi_level].max()
+    yield Figure("NiO+U, gap", abs(bandgap(calc)[0] - gap) * 1e3, 10, "meV", f"of {gap:.3f} eV")
+    forces = values(output, "forces").reshape(-1, 3) / Bohr
+    difference = abs(atoms.get_forces() - forces).max()
+    yield Figure("NiO+U, forces", difference * 1e3, 2, "meV/Å", f"of up to {abs(forces).max():.3f} eV/Å")
+
+
+def slab(bench: Bench) -> Iterator[Figure]:
+    atoms = fcc100("Al", (1, 1, 3))
+    add_adsorbate(atoms, "H", 1.6, "ontop")
+    atoms.center(vacuum=8, axis=2)
+    calc = bench.calculator(
+        atoms, ecut=16 * Hartree, kpts={"size": (4, 4, 1), "gamma": True}, smearing=("gaussian", 0.2)
+    )
+    layer = "edir=3, emaxpos=0.98, eopreg=0.04, eamp=0"
+    output = bench.run_pw(calc, "K_POINTS automatic\n4 4 1 0 0 0", "tefield=.true., dipfield=.true.", layer)
+    potential = bench.planar_potential(tuple(calc.get_number_of_grid_points()))
+    clear = round(0.06 * len(potential))
+    theirs = potential[[clear, -clear]] - values(output, "band_structure/fermi_energy").item()
+    for side, ours, reference in zip(("clean", "covered"), calc.get_work_functions(), theirs, strict=True):
+        what = f"H/Al(100), work function of the {side} side"
+        yield Figure(what, abs(ours - reference) * 1e3, 10, "meV", f"of {reference:.3f} eV")
+
+
+def molecules(bench: Bench) -> Iterator[Figure]:
+    corners = np.array([(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)]) * 1.03 / np.sqrt(3)
+    for name, atoms, charge in ("H2O", molecule("H2O"), 0), ("NH4+", Atoms("NH4", [(0, 0, 0), *corners]), 1):
+        energies = []
+        for side in (10, 14):
+            atoms.cell = [side] * 3
+            atoms.center()
+            # Below the table's cutoff, the changing set of plane waves hides the effect of the box.
+            calc = bench.calculator(atoms, ecut=42 * Hartree, charge=charge, smearing=None)
+            energies.append(calc.results["energy"])
+        yield Figure(f"{name}, energy in a 10 Å against a 14 Å box", abs(energies[1] - energies[0]) * 1e3, 2, "meV")
+
+
+CASES = {case.__name__: case for case in (silicon, nio, slab, molecules)}
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("pw", help='the command for pw.x, such as "mpirun -n 2 pw.x"')
+    parser.add_argument("pseudopotentials", type=Path)
+    parser.add_argument("cases", nargs="*", help=f"some of {', '.join(CASES)}; by default all")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.cases) - set(CASES):
+        parser.error(f"unknown case {', '.join(sorted(unknown))}")
+    missed = False
+    for name in arguments.cases or CASES:
+        with tempfile.TemporaryDirectory() as folder:
+            bench = Bench(shlex.split(arguments.pw), arguments.pseudopotentials, Path(folder))
+            for what, difference, limit, unit, context in CASES[name](bench):
+                verdict = "ok" if difference <= limit else "MISSED"
+                missed |= verdict != "ok"
+                print(f"{what:48}{difference:8.3f} {unit:9} limit {limit:<3g} {verdict:7}{context}", flush=True)
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
