@@ -125,9 +125,12 @@ def _need_no_images(rotations: Integers, translations: Real, structure: Structur
 
 
 def _nearest(points: Real, structure: Structure) -> Integers:
-    """The atom at each point."""
-    offsets = nearest_image(points[:, None] - structure.positions)
-    return np.einsum("ijx,ijx->ij", offsets, offsets).argmin(axis=1)
+    """The atom at each point. It is among those where some smooth periodic function has nearly the same value."""
+    wanted, keys = (np.cos(2 * np.pi * x + [1, 2, 3]) @ np.sqrt([2, 3, 5]) for x in (points, structure.positions))
+    order = keys.argsort()
+    near = order[(np.searchsorted(keys[order], wanted)[:, None] + np.arange(-8, 8)).clip(0, len(order) - 1)]
+    offsets = nearest_image(points[:, None] - structure.positions[near])
+    return near[np.arange(len(points)), np.einsum("ijx,ijx->ij", offsets, offsets).argmin(axis=1)]
 
 
 def _idealised(structure: Structure, symmetry: Symmetry) -> Structure:

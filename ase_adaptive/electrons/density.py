@@ -12,7 +12,7 @@ def weighted_density(bands: Bands, weights: Real, stars: Stars) -> Complex:
     """Σ w |ψ|² for each spin, symmetrised."""
     basis, fields = bands.basis, []
     for spin in range(basis.spins):
-        sets = [(basis.spheres[b.k], bands.orbitals[b], weights[b]) for b in basis.blocks if b.spin == spin]
+        sets = [(basis.spheres[b.k], bands.orbitals[b], weights[b]) for b in bands.orbitals if b.spin == spin]
         fields.append(sum_squares(basis.transforms, basis.grid, sets, basis.team))
     result = np.array([stars.average(field) for field in basis.ranks.sum(np.array(fields))])
     # Single precision would leave the charge a little off, and the whole potential multiplies that.
