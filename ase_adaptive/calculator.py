@@ -109,7 +109,7 @@ class AdaptiveDFT(DFTGetters, Calculator):
         ``warnings``, and ``summary``, the text that the log would begin with.
         """
         with ase_errors():
-            plan = self._workflow.plan(atoms, self._keywords)
+            plan = self._workflow.plan(atoms, self._keywords, dry_run=True)
             return resolved_parameters(plan) | {
                 "memory": plan.memory / 1e9,
                 "memory_limit": memory_allowance(plan.settings) / 1e9,
@@ -183,7 +183,7 @@ class AdaptiveDFT(DFTGetters, Calculator):
         return self._workflow.engine
 
     @property
-    def _solution(self) -> Solution | None:
+    def _solution(self) -> Solution | None:  # type: ignore[override]
         """The last converged solution, if it is one for the present keywords."""
         with ase_errors():
             latest = self._workflow.latest(self._keywords)

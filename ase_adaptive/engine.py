@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +26,7 @@ from ase_adaptive.parameters import Settings
 from ase_adaptive.properties.moments import hirshfeld_moments
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.records import SCFRecord
+from ase_adaptive.sampling import PointList
 from ase_adaptive.scf.driver import Errors, Scheme, Step, scf_steps
 from ase_adaptive.scf.extrapolation import WarmStart
 from ase_adaptive.vacuum import vacuum_axes
@@ -100,10 +101,19 @@ class Engine:
         self._warned: list[str] = []
 
     def plan(
-        self, atoms: Atoms, settings: Settings, pseudos: tuple[Pseudopotential, ...], threads: int, ranks: Ranks
+        self,
+        atoms: Atoms,
+        settings: Settings,
+        pseudos: tuple[Pseudopotential, ...],
+        threads: int,
+        ranks: Ranks,
+        dry_run: bool = False,
     ) -> Plan:
         """For atoms that have passed ``check_atoms``."""
         choices = choose(atoms, settings, pseudos, self._held(atoms, settings))
+        if not dry_run:  # the search for symmetry is slow in a cell so large that even Γ alone does not fit
+            gamma = analyse(atoms, settings, replace(choices, kpts=PointList(np.zeros((1, 3)))))
+            _check_memory(Plan(atoms, settings, choices, gamma, threads, ranks, []), "at least")
         crystal = analyse(atoms, settings, choices)
         cautions = [*atoms_warnings(atoms, settings), *choice_warnings(atoms, settings, choices)]
         return Plan(atoms.copy(), settings, choices, crystal, threads, ranks, cautions)
@@ -115,20 +125,16 @@ class Engine:
         """
         began = time.perf_counter()
         self.history, self.latest = [], None
-        try:
-            log.plan(plan)
-            _check_memory(plan)
-            if plan.warnings != self._warned:
-                _warn(plan.warnings, log)
-                self._warned = plan.warnings
-            if not (plan.settings.warm_start or resuming) or not self._continues(plan):
-                self.warm = WarmStart()
-            self.previous = plan
-            with self.team.working(plan.threads):
-                solution = self._solve(plan, log, observe, began)
-        except BaseException as error:  # a parallel NEB swallows exceptions, and a queue may keep only the log
-            log.failure(error)
-            raise
+        log.plan(plan)
+        _check_memory(plan)
+        if plan.warnings != self._warned:
+            _warn(plan.warnings, log)
+            self._warned = plan.warnings
+        if not (plan.settings.warm_start or resuming) or not self._continues(plan):
+            self.warm = WarmStart()
+        self.previous = plan
+        with self.team.working(plan.threads):
+            solution = self._solve(plan, log, observe, began)
         _warn(list(_solution_warnings(solution)), log)
         return solution
 
@@ -232,11 +238,11 @@ def memory_allowance(settings: Settings) -> float:
     return memory_limit(ranks_on_node()) if settings.max_memory is None else settings.max_memory * 1e9
 
 
-def _check_memory(plan: Plan) -> None:
+def _check_memory(plan: Plan, how: str = "about") -> None:
     allowed = memory_allowance(plan.settings)
     if plan.memory > allowed:
         raise CalculatorSetupError(
-            f"The calculation needs about {plan.memory / 1e9:.3g} GB, but "
+            f"The calculation needs {how} {plan.memory / 1e9:.3g} GB, but "
             + ("this process may use" if plan.settings.max_memory is None else "max_memory is")
             + f" {allowed / 1e9:.3g} GB. Reduce the cell, its vacuum, ecut, kpts or nbands, or spread the k-points "
             "over more machines with MPI. To try anyway, raise max_memory."
@@ -253,7 +259,7 @@ def _record(model: Model, step: Step, final: Solution | None, seconds: float) ->
         damping=float(step.damping),
         accepted=step.accepted,
         hamiltonian_applications=state.applications,
-        estimated_error=step.errors and float(step.errors.energy * Hartree / len(model.structure)),
+        estimated_error=float(step.errors.energy * Hartree / len(model.structure)) if step.errors else None,
         magmom=float(electrons[0] - electrons[-1]),
         seconds=seconds,
     )

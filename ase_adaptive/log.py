@@ -6,6 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
@@ -65,11 +66,17 @@ class Log:
             self._transforms = ""
             self.write("", f"ase_adaptive {__version__}", *_table(self._rows))
 
-    def failure(self, error: BaseException) -> None:
-        if isinstance(error, KeyboardInterrupt):
+    @contextmanager
+    def reporting_failure(self) -> Iterator[None]:
+        """A threaded NEB swallows exceptions, and of a job in a queue the log may be all that is read."""
+        try:
+            yield
+        except KeyboardInterrupt:
             self.write("", "Interrupted.")
-        else:
-            self.write("", f"Failed with {type(error).__name__}: {error}")
+            raise
+        except Exception as error:
+            self.write("", f"Failed: {str(error) or type(error).__name__}")
+            raise
 
     def start(self, description: str, model: Model) -> None:
         if self.target is None:

@@ -41,7 +41,7 @@ def join_launcher() -> None:
     import ase.parallel
 
     if isinstance(ase.parallel.world, ase.parallel.MPI):  # otherwise ASE_PARALLEL_WORLD_HOOK has decided
-        ase.parallel.world.comm = ase.parallel.MPI4PY(MPI.COMM_WORLD)
+        ase.parallel.world.comm = _ase_communicator(MPI.COMM_WORLD)
     if MPI.COMM_WORLD.size > 1:
         _abort_on_uncaught_exception(MPI.COMM_WORLD)
         os.environ[SWITCH] = "0"  # a rank's child processes inherit the launcher's variables, but are no ranks
@@ -113,6 +113,22 @@ def failing_together(ranks: Ranks) -> Iterator[None]:
             print(f"Rank {ranks.rank} has failed alone, and ends the job.", file=sys.stderr)
             _abort(ranks.communicator)
         raise
+
+
+def _ase_communicator(communicator: Any) -> Any:
+    from ase.parallel import MPI4PY
+
+    class World(MPI4PY):
+        def broadcast(self, a: Any, root: int) -> Any:
+            """ASE's parallel NEB broadcasts dicts of results in place, which its own wrapper can do only to arrays."""
+            if not isinstance(a, dict):
+                return super().broadcast(a, root)
+            received = dict(self.comm.bcast(a, root=root))
+            a.clear()
+            a.update(received)
+            return None
+
+    return World(communicator)  # type: ignore[abstract]
 
 
 def _all_have_failed(ranks: Ranks) -> bool:

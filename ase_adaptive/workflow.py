@@ -74,15 +74,16 @@ class Workflow:
     def resolved(self, keywords: Keywords) -> dict[str, Any]:
         return self._resolved if physics(keywords) == self._physics else {}
 
-    def plan(self, atoms: Atoms, keywords: Keywords) -> Plan:
+    def plan(self, atoms: Atoms, keywords: Keywords, dry_run: bool = False) -> Plan:
         check_atoms(atoms)
         self._wake(keywords)
         settings = Settings.from_mapping(keywords)
         check_dispersion(settings.dispersion, settings.xc)
         symbols = atoms.get_chemical_symbols()
         pseudos = load_pseudopotentials(symbols, settings.pseudopotentials, settings.xc, self._pseudos)
-        self._keep_files(symbols, settings.pseudopotentials, pseudos)
-        return self.engine.plan(atoms, settings, pseudos, self.threads(keywords), self.ranks(keywords))
+        if not dry_run:
+            self._keep_files(symbols, settings.pseudopotentials, pseudos)
+        return self.engine.plan(atoms, settings, pseudos, self.threads(keywords), self.ranks(keywords), dry_run)
 
     def solve(
         self, atoms: Atoms, keywords: Keywords, with_stress: bool, observe: Callable[[SCFRecord], None]
@@ -92,24 +93,11 @@ class Workflow:
         atoms = _agreed(atoms, ranks)
         if (solution := self._standing(atoms, keywords, with_stress)) is not None:
             return solution, False
-        self.engine.history = []
-        plan = self.plan(atoms, keywords)
+        self._wake(keywords)
+        self.engine.history, self.engine.latest, self._physics = [], None, None
         self._open_files(keywords, ranks)
-        saved = self._checkpoint and self._checkpoint.open(ranks)
-        resuming = saved is not None and self._resume(saved, plan)
-        if resuming and saved and np.allclose(saved.atoms.cell, atoms.cell, rtol=0, atol=SAME_GEOMETRY):
-            plan = self.plan(atoms, keywords)  # with the mesh and grid that the interrupted job held
-        del saved
-        self.engine.latest, self._physics, self._resolved = None, physics(keywords), resolved_parameters(plan)
-
-        def after_step(record: SCFRecord) -> None:
-            if record.accepted and (latest := self.engine.latest):
-                self._resolved["nbands"] = plan.settings.nbands or latest.state.bands.count
-                if not latest.converged and np.isfinite(record.residual):
-                    self.save_checkpoint(keywords, {}, None)
-            observe(record)
-
-        return self.engine.run(plan, self._log, after_step, resuming), True
+        with self._log.reporting_failure():
+            return self._run(atoms, keywords, observe), True
 
     def save_checkpoint(self, keywords: Keywords, results: dict[str, Any], band_path: dict[str, Any] | None) -> None:
         if self._checkpoint is not None and (latest := self.engine.latest):
@@ -135,6 +123,24 @@ class Workflow:
         snapshot, self._resolved, self.engine.warm, self.engine.history = state
         if snapshot is not None:
             self._put_to_sleep(snapshot)
+
+    def _run(self, atoms: Atoms, keywords: Keywords, observe: Callable[[SCFRecord], None]) -> Solution:
+        plan = self.plan(atoms, keywords)
+        saved = self._checkpoint.open(plan.ranks) if self._checkpoint else None
+        resuming = saved is not None and self._resume(saved, plan)
+        if resuming and saved and np.allclose(saved.atoms.cell, atoms.cell, rtol=0, atol=SAME_GEOMETRY):
+            plan = self.plan(atoms, keywords)  # with the mesh and grid that the interrupted job held
+        del saved
+        self.engine.latest, self._physics, self._resolved = None, physics(keywords), resolved_parameters(plan)
+
+        def after_step(record: SCFRecord) -> None:
+            if record.accepted and (latest := self.engine.latest):
+                self._resolved["nbands"] = plan.settings.nbands or latest.state.bands.count
+                if not latest.converged and np.isfinite(record.residual):
+                    self.save_checkpoint(keywords, {}, None)
+            observe(record)
+
+        return self.engine.run(plan, self._log, after_step, resuming)
 
     def _standing(self, atoms: Atoms, keywords: Keywords, with_stress: bool) -> Solution | None:
         """The solution that we have, if it answers the question."""
@@ -168,7 +174,6 @@ class Workflow:
             if not same_electrons(solution.plan, plan):
                 return False
             self.engine.adopt(solution)
-        self._physics = None
         return True
 
     def _keep_files(self, symbols: list[str], choice: Any, pseudos: tuple[Pseudopotential, ...]) -> None:
