@@ -9,7 +9,7 @@ from ase import Atoms
 
 from tests.comparisons import attached
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:ecut=.* is far below")]
 
 
 @pytest.mark.parametrize("name", ["si2_lda", "si2_even_mesh", "al4_fermi_dirac", "sic_left_handed"])

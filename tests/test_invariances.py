@@ -82,7 +82,7 @@ SILICON = bulk("Si")
 SYMMETRIC = {
     "displacement along the threefold axis": (moved(SILICON, [0.05] * 3, 0), {}),
     "odd grid": (SILICON, {"gpts": (15, 15, 15)}),
-    "unequal grid": (SILICON, {"gpts": (15, 16, 18)}),
+    "unequal grid": (SILICON, {"gpts": (16, 16, 20)}),
     "shifted origin": (moved(SILICON, [0.123, 0.123, 0.123]), {}),
     "hcp": (bulk("Mg"), {"pseudopotentials": "GTH-PBE-q2", "kpts": gamma_centred(3, 3, 1), "ecut": 80}),
     "mesh with less symmetry": (SILICON, {"kpts": (2, 1, 1)}),
@@ -100,7 +100,9 @@ SYMMETRIC = {
 def test_symmetry_changes_nothing(name: str) -> None:
     atoms, keywords = SYMMETRIC[name]
     keywords = {"kpts": gamma_centred(2, 2, 2)} | keywords
-    assert_same(calculate(atoms, **keywords), calculate(atoms, symmetry=False, **keywords))
+    reduced = attached(atoms, **keywords)
+    assert_same(result_of(reduced), calculate(atoms, symmetry=False, **keywords))
+    assert reduced.calc.resolved_parameters["symmetry_operations"] > 1
 
 
 def test_perfect_silicon_has_no_force_and_no_shear() -> None:
