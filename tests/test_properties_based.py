@@ -30,7 +30,6 @@ SPACE_GROUPS = {
 SOURCES = {"H": "GTH-PADE-q1", "Na": "GTH-PADE-q1", "Mg": "GTH-PADE-q2", "Al": "GTH-PADE-q3", "Si": "GTH-PADE-q4"}
 SMEARINGS = [("gaussian", 0.5), ("fermi-dirac", 0.3), ("marzari-vanderbilt", 0.8), ("methfessel-paxton", 0.8, 1)]
 MOST_ATOMS = 4
-ALIASED = pytest.mark.xfail(strict=True, reason="The matrix kernel aliases about this centre of inversion.")
 
 
 def random_cell(generator: np.random.Generator, system: str) -> list[float]:
@@ -95,7 +94,7 @@ def random_case(seed: int) -> tuple[Atoms, dict[str, Any]]:
 
 
 @pytest.mark.filterwarnings("ignore:The calculation uses PBE")
-@pytest.mark.parametrize("seed", [pytest.param(n, marks=[ALIASED] * (n == 10)) for n in range(COUNT)])
+@pytest.mark.parametrize("seed", range(COUNT))
 def test_symmetry_rotation_translation_order_and_precision_change_nothing(seed: int) -> None:
     atoms, keywords = random_case(seed)
     atoms = attached(atoms, **keywords)

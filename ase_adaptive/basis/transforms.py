@@ -33,6 +33,9 @@ class Transforms:
         by_fft = {"matrix": [], "hybrid": self._axes[2:], "fftw": self._axes}[method]
         self.shape = tuple(fast_size(n, 2) if a in by_fft and not exact_shape else n for a, n in enumerate(shape))
         self._reach = np.max([abs(sphere.miller).max(axis=0) for sphere in spheres], axis=0)
+        # Products of cos + sin have an odd part that aliases. It stays odd only if the grid is symmetric about the
+        # centre of inversion, so a grid that we may choose starts there.
+        self._start = spheres[0].origin if method == "matrix" and not exact_shape else np.zeros(3)
         self._kernels: dict[Box, Kernel] = {}
         self._places: dict[Sphere, Integers] = {}
 
@@ -44,7 +47,7 @@ class Transforms:
         if sphere.is_real and self.method == "matrix":
             # With an inversion centre the potential is even, and acts alike on exp(iG·r) and on cos + sin.
             shift = sphere.k if sphere.form is Form.TIME_REVERSAL else np.zeros(3)
-            box = Box(shape, reach, dtype.type, ordered(shift), ordered(sphere.origin))
+            box = Box(shape, reach, dtype.type, ordered(shift), ordered(sphere.origin - self._start))
         else:
             box = Box(shape, reach, np.result_type(dtype, 1j).type)
         if box not in self._kernels:
@@ -52,6 +55,14 @@ class Transforms:
         if sphere not in self._places:
             self._places[sphere] = self._kernels[box].locate(sphere.miller[:, self._axes].astype(np.intp))
         return self._kernels[box], self._places[sphere]
+
+    def phases(self, grid: Grid) -> Complex | float:
+        """The factors that take a field to the coordinates of the grid of products."""
+        if not self._start.any():
+            return 1.0
+        indices, places = grid.bounding_box
+        x, y, z = (np.exp(2j * np.pi * m * start) for m, start in zip(indices, self._start, strict=True))
+        return np.outer(np.outer(x, y), z).ravel()[places]
 
     def to_kernel_order(self, values: Real) -> Real:
         return values.transpose(self._axes)
@@ -72,7 +83,7 @@ class LocalPotential:
 
     def __init__(self, transforms: Transforms, grid: Grid, field: Complex) -> None:
         self._transforms = transforms
-        values = grid.to_real(field / math.prod(transforms.shape), transforms.shape)
+        values = grid.to_real(field * (transforms.phases(grid) / math.prod(transforms.shape)), transforms.shape)
         self._values = transforms.to_kernel_order(values)
         self._arranged: dict[type, Array] = {}
         self._lock = threading.Lock()
@@ -124,7 +135,7 @@ def sum_squares(transforms: Transforms, grid: Grid, sets: Sequence[tuple[Sphere,
 
     # Fixed shares, so that the order of the sum and its rounding repeat.
     first, *others = team.map(add_up, range(team.size))
-    return grid.to_fourier(sum(others, first)) / grid.volume
+    return grid.to_fourier(sum(others, first)) * (np.conj(transforms.phases(grid)) / grid.volume)
 
 
 def _paired(sphere: Sphere, rows: Array) -> Array:

@@ -104,12 +104,7 @@ def test_several_batches_and_pieces(method: Method, form: Form, monkeypatch: pyt
     case.check_sum_squares(False, 23, Team())
 
 
-MIRRORS_THE_GRID = pytest.mark.xfail(
-    strict=True, reason="The odd part of a product of cos + sin aliases into the even part about such a centre."
-)
-
-
-@pytest.mark.parametrize("method", [pytest.param("matrix", marks=MIRRORS_THE_GRID), "hybrid", "fftw"])
+@pytest.mark.parametrize("method", METHODS)
 def test_centre_of_inversion_that_does_not_map_the_products_grid_onto_itself(method: Method) -> None:
     case = Case(method, Form.INVERSION, "y longest", np.full(3, 1 / 8))
     case.check_apply(False, 3, Team())
