@@ -114,12 +114,15 @@ class _SerialBlas:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._users = 0
+        self._controller: Any = None
         self._limiter: Any = None
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
-                self._limiter = ThreadpoolController().limit(limits=1, user_api="blas")
+                self._controller = ThreadpoolController().select(user_api="blas")
+                self._limiter = self._controller.limit(limits=1)
+                self._yield_control()
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
@@ -127,6 +130,12 @@ class _SerialBlas:
             self._users -= 1
             if not self._users:
                 self._limiter.restore_original_limits()
+                self._yield_control()
+
+    def _yield_control(self) -> None:
+        """threadpoolctl 3.8 ignores all other threads until the one that set a limit leaves a ``with`` block."""
+        with self._controller.limit():
+            pass
 
 
 _serial_blas = _SerialBlas()

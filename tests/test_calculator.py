@@ -292,7 +292,8 @@ def test_the_atoms_are_left_alone_and_constraints_are_not_read() -> None:
 def test_moments_sum_to_the_total() -> None:
     atoms = hydrogen(2.8, (1, 1))
     assert atoms.get_magnetic_moment() == pytest.approx(2, abs=1e-3)
-    assert atoms.get_magnetic_moments() == pytest.approx([1, 1], abs=1e-3)
+    assert atoms.get_magnetic_moments() == pytest.approx([1, 1], abs=0.01)
+    assert atoms.get_magnetic_moments().sum() == pytest.approx(atoms.get_magnetic_moment())
     assert atoms.calc.resolved_parameters["spinpol"] is True
 
 

@@ -10,23 +10,18 @@ from pathlib import Path
 
 import pytest
 from ase import Atoms
-from ase.calculators.calculator import CalculatorSetupError, SCFError
-from threadpoolctl import threadpool_info, threadpool_limits
+from ase.calculators.calculator import CalculatorSetupError
 
 from ase_adaptive import AdaptiveDFT
 from ase_adaptive.basis import tuning
 from ase_adaptive.cache import ABANDONED_AFTER, atomic_write
-from tests.calculations import TIGHT, WHOLE_CALCULATIONS, aluminium, assert_as_fresh, run_script, silicon
+from tests.calculations import WHOLE_CALCULATIONS, aluminium, assert_as_fresh, run_script, silicon
 
 pytestmark = WHOLE_CALCULATIONS
 
 
 def no_space(*_: object) -> None:
     raise OSError(errno.ENOSPC, "No space left on device")
-
-
-def blas_threads() -> set[int]:
-    return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
 
 
 def test_a_full_disk_loses_neither_the_calculation_nor_the_last_checkpoint(tmp_path: Path) -> None:
@@ -109,19 +104,37 @@ def test_a_forked_worker_goes_on_with_the_parents_calculator() -> None:
     worker.join()
 
 
-def test_calculators_in_two_threads_and_the_blas_settings_they_leave() -> None:
+def test_calculators_in_two_threads_do_not_disturb_each_other() -> None:
     def systems() -> list[Atoms]:
         return [silicon(threads=2), aluminium(), silicon(0.1), aluminium(0.1, threads=2)]
 
-    expected, during = [atoms.get_potential_energy() for atoms in systems()], set()
-    with threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as pool:
-        before, concurrent = blas_threads(), systems()
-        for atoms in concurrent:
-            atoms.calc.attach(lambda _: during.update(blas_threads()))
-        assert list(pool.map(Atoms.get_potential_energy, concurrent)) == pytest.approx(expected, abs=1e-6)
-        with pytest.raises(SCFError):
-            silicon(maxiter=1, convergence=TIGHT).get_forces()
-        assert blas_threads() == before and during <= {1}
+    expected = [atoms.get_potential_energy() for atoms in systems()]
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(Atoms.get_potential_energy, systems())) == pytest.approx(expected, abs=1e-6)
+
+
+def test_blas_is_left_as_found_whichever_thread_ends_last(tmp_path: Path) -> None:
+    script = """
+import threading
+from ase.calculators.calculator import SCFError
+from threadpoolctl import threadpool_info
+from tests.calculations import *
+def blas():
+    return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+before, during = blas(), set()
+first, second = silicon(maxiter=1, convergence=TIGHT), silicon()
+began, first_ended = threading.Event(), threading.Event()
+thread = threading.Thread(target=second.get_forces)
+first.calc.attach(lambda _: (thread.start(), began.wait()))
+second.calc.attach(lambda _: (began.set(), first_ended.wait(), during.update(blas())))
+with pytest.raises(SCFError):
+    first.get_forces()
+first_ended.set()
+thread.join()
+assert during <= {1} and blas() == before, (before, during, blas())
+"""
+    result = run_script(script, tmp_path, OPENBLAS_NUM_THREADS="2")
+    assert result.returncode == 0, result.stderr
 
 
 def test_max_memory_refuses_and_can_be_raised() -> None:

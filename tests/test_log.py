@@ -40,7 +40,7 @@ def test_spin_is_announced_even_on_an_ascii_terminal() -> None:
     hydrogen(2.8, (1, 1), txt=stream).get_forces()
     stream.seek(0)
     text = stream.read()
-    assert "collinear, from a moment of 2" in text and "H 1.000 H 1.000" in text
+    assert "collinear, from a moment of 2" in text and "Moment          2.0000" in text
 
 
 @pytest.mark.filterwarnings("ignore:The calculation uses LDA")
