@@ -27,16 +27,17 @@ EMPTY_BANDS = 4
 class BandView:
     """Holds no reference to the solution, so that it can be cached for just as long as that lives."""
 
-    def __init__(self, solution: Solution, kpts: Any = None, nbands: int | None = None) -> None:
+    def __init__(self, solution: Solution, kpts: Any = None, nbands: int | None = None, symmetry: bool = True) -> None:
         """With no ``kpts``, those of the SCF."""
         model, state = solution.model, solution.state
-        self._filling, self._scf_bands, self.on_scf_points = model.filling, state.bands, kpts is None
+        self._filling, self._scf_bands = model.filling, state.bands
+        self.on_scf_points = kpts is None and (symmetry or len(model.symmetry) == 1)
         self.path: BandPath | None = None
         count = nbands or model.filling.bands
-        if kpts is None:
+        if self.on_scf_points:
             self.spectrum = Spectrum.of_state(model, state, count or state.bands.count)
             return
-        choice = resolve_kpts(kpts, solution.plan.atoms)
+        choice = solution.plan.choices.kpts if kpts is None else resolve_kpts(kpts, solution.plan.atoms)
         points: Mesh | Real
         if isinstance(choice, MeshChoice):
             points = Mesh(choice.size, choice.offset)
@@ -45,7 +46,7 @@ class BandView:
         else:
             self.path, points = choice.path, np.array(choice.path.kpts)
         count = count or max(state.bands.count, math.ceil(model.filling.electrons / 2) + EMPTY_BANDS)
-        self.spectrum = Spectrum.elsewhere(model, state, points, count)
+        self.spectrum = Spectrum.elsewhere(model, state, points, count, symmetry)
 
     @cached_property
     def weights(self) -> Real:

@@ -14,7 +14,7 @@ from ase_adaptive.engine import Solution
 from ase_adaptive.getters import DFTGetters
 from ase_adaptive.parameters import UNSAVED_KEYWORDS, is_path, normalise
 
-CHANGEABLE = ("kpts", "nbands", "bandpath", "threads", "txt")
+CHANGEABLE = ("kpts", "nbands", "symmetry", "bandpath", "threads", "txt")
 
 
 class FixedDensity(DFTGetters, BaseCalculator):
@@ -39,10 +39,10 @@ class FixedDensity(DFTGetters, BaseCalculator):
                 f"At a fixed density only {', '.join(CHANGEABLE)} can change. {', '.join(refused)} needs a new SCF."
             )
         values = {name: value for name, value in values.items() if value is not None or name not in ("kpts", "nbands")}
-        if values.keys() & {"kpts", "nbands"} or not hasattr(self, "_bands"):
-            kpts = values.get("kpts", self._own_kpts)
+        if values.keys() & {"kpts", "nbands", "symmetry"} or not hasattr(self, "_bands"):
+            kpts, keywords = values.get("kpts", self._own_kpts), self.parameters | values
             with ase_errors():
-                self._bands = BandView(self._solved, kpts, values.get("nbands", self.parameters["nbands"]))
+                self._bands = BandView(self._solved, kpts, keywords["nbands"], keywords["symmetry"])
             self._own_kpts, self._bands.spectrum.observers = kpts, self._observers
         self.parameters.update(values)
         return values

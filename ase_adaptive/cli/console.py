@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import shutil
 import sys
 import time
@@ -14,6 +15,15 @@ from ase.parallel import world
 
 # Into a file, passing progress is written at most this often, in seconds.
 FILE_INTERVAL = 15.0
+# The calculator's advice is in Python. What says the same here:
+ADVICE = {
+    r"Call atoms\.set_initial_magnetic_moments\(\.\.\.\)": "Pass --magmoms",
+    r"Asking again goes on from here": "Raise --maxiter; with --checkpoint, a second run goes on from the first",
+    r"Call atoms\.center\(vacuum=[^)]*\)": "Pass --vacuum",
+    r"atoms\.center\(vacuum=[^)]*\)": "--vacuum",
+    r"atoms\.pbc\b": "--pbc",
+    r"([Pp]ass |with )(spinpol|electrostatics|symmetry)=['\"]?(\w+)['\"]?": r"\1--\2 \3",
+}
 
 
 class Status(Enum):
@@ -71,11 +81,13 @@ class Console:
             self.say(text)
 
     def warn(self, text: str) -> None:
+        text = _for_the_shell(text)
         if text not in self._warnings:
             self._warnings.append(text)
             self._line(f"Warning: {text}", sys.stderr)
 
     def finish(self, report: Report) -> None:
+        report.message = _for_the_shell(report.message)
         if self.as_json:
             outcome = {"status": report.status.name.lower(), "message": report.message, "warnings": self._warnings}
             self._line(json.dumps(_plain(outcome | report.data), allow_nan=False), sys.stdout)
@@ -96,6 +108,12 @@ class Console:
 
 def numbers(values: Any, digits: int) -> str:
     return " ".join(f"{value:z.{digits}f}" for value in np.ravel(values))
+
+
+def _for_the_shell(message: str) -> str:
+    for pattern, advice in ADVICE.items():
+        message = re.sub(pattern, advice, message)
+    return message
 
 
 def _write(text: str, stream: TextIO) -> None:

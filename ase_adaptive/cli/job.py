@@ -13,7 +13,7 @@ from ase.calculators.calculator import InputError
 from ase_adaptive.calculator import AdaptiveDFT
 from ase_adaptive.cli.console import Console, Report, Status
 from ase_adaptive.cli.keywords import add_keyword_arguments, given_keywords
-from ase_adaptive.cli.structure import add_structure_arguments, read_structure
+from ase_adaptive.cli.structure import add_structure_arguments, adjusted, read_structure
 from ase_adaptive.fixed_density import FixedDensity
 from ase_adaptive.records import SCFRecord
 from ase_adaptive.resolved import recommended_ecut
@@ -22,7 +22,7 @@ from ase_adaptive.resolved import recommended_ecut
 def add_job_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("-o", "--output", metavar="PREFIX", help="start of the files' names; by default NAME-COMMAND")
     parser.add_argument("--dry-run", action="store_true", help="show the settings and the memory, and do nothing")
-    parser.add_argument("--restart", metavar="FILE", help="take keywords and the first SCF from a file of `run --save`")
+    parser.add_argument("--restart", metavar="FILE", help="take the atoms, keywords and SCF from `run --save`")
     add_structure_arguments(parser)
     add_keyword_arguments(parser)
 
@@ -30,13 +30,15 @@ def add_job_arguments(parser: ArgumentParser) -> None:
 class Job:
     def __init__(self, arguments: Namespace, console: Console) -> None:
         self.arguments, self.console, self.keywords = arguments, console, given_keywords(arguments)
-        self.atoms = read_structure(arguments)
-        self._source = Path(arguments.structure.partition("@")[0])
+        if not arguments.structure and not arguments.restart:
+            raise InputError("Give a structure file, or --restart.")
+        self._source = Path((arguments.structure or arguments.restart).partition("@")[0])
         self._prefix = arguments.output or f"{self._source.stem}-{arguments.command}"
         self._files: list[str] = []
         silent: dict[str, Any] = self.keywords | {"txt": None}  # until there is work to log
         self.calc = AdaptiveDFT(restart=arguments.restart, **silent)
         self.calc.attach(self._show_step)
+        self.atoms = adjusted(read_structure(arguments) if arguments.structure else self.calc.get_atoms(), arguments)
         self.atoms.calc = self.calc
 
     def dry_run(self) -> Report:
@@ -71,7 +73,8 @@ class Job:
     def completed(self, report: Report) -> Report:
         report.data = {"formula": self.atoms.get_chemical_formula()} | report.data
         report.add("parameters", self.calc.resolved_parameters)
-        report.add("files", self._files, "Files" if self._files else "", " ".join(self._files))
+        files = [name for name in self._files if os.path.exists(name)]  # with no SCF there is no log
+        report.add("files", files, "Files" if files else "", " ".join(files))
         return report
 
     def file(self, ending: str) -> str:

@@ -18,7 +18,9 @@ PRIMITIVE_TOLERANCE = 1e-3
 
 
 def add_structure_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("structure", help="any file that ASE reads; of several frames the last, or FILE@INDEX")
+    parser.add_argument(
+        "structure", nargs="?", help="any file that ASE reads (its last frame, or FILE@INDEX); or use --restart"
+    )
     group = parser.add_argument_group("the structure")
     group.add_argument("--format", help="ASE's name of the format, if the file's name does not show it")
     group.add_argument(
@@ -41,6 +43,10 @@ def read_structure(arguments: Namespace) -> Atoms:
         raise InputError(f"Cannot read a structure from {arguments.structure} ({reason}).") from error
     if not isinstance(atoms, Atoms) or not len(atoms):
         raise InputError(f"{arguments.structure} must give one structure, with at least one atom.")
+    return atoms
+
+
+def adjusted(atoms: Atoms, arguments: Namespace) -> Atoms:
     if arguments.pbc is not None:
         if not re.fullmatch("[TF]{3}", arguments.pbc.upper()):
             raise InputError(f"--pbc takes T or F for each axis, as in TTF, not {arguments.pbc!r}.")
@@ -50,7 +56,7 @@ def read_structure(arguments: Namespace) -> Atoms:
             raise InputError("--vacuum acts on open axes, and this structure has none. Name them, as in --pbc TTF.")
         atoms.center(vacuum=arguments.vacuum, axis=np.flatnonzero(~atoms.pbc).tolist())
     if atoms.cell.rank < 3:
-        raise InputError(f"{arguments.structure} lacks a cell. For a molecule or a slab, pass --vacuum 5.")
+        raise InputError("The structure lacks a cell. For a molecule or a slab, pass --vacuum 5.")
     if arguments.magmoms is not None:
         atoms.set_initial_magnetic_moments(None)
         atoms.set_initial_magnetic_moments(_moments(atoms, arguments.magmoms))

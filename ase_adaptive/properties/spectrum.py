@@ -45,10 +45,10 @@ class Spectrum:
         return cls(model, state.v_in, model.basis, model.symmetry, count, state.bands.orbitals)
 
     @classmethod
-    def elsewhere(cls, model: Model, state: State, points: Mesh | Real, count: int) -> "Spectrum":
-        """On another mesh, or at listed points."""
+    def elsewhere(cls, model: Model, state: State, points: Mesh | Real, count: int, reduce: bool = True) -> "Spectrum":
+        """On another mesh, or at listed points. Unless ``reduce``, only time reversal thins a mesh."""
         if isinstance(points, Mesh):
-            whole = model.symmetry
+            whole = model.symmetry if reduce else no_symmetry(model.structure)
             kept = np.array([points.is_kept_by(rotation) for rotation in whole.rotations])
             symmetry = replace(
                 whole, rotations=whole.rotations[kept], translations=whole.translations[kept], images=whole.images[kept]

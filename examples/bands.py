@@ -1,0 +1,14 @@
+"""The band structure and the gap of silicon."""
+
+from ase.build import bulk
+from ase.dft.bandgap import bandgap
+
+from ase_adaptive import AdaptiveDFT
+
+atoms = bulk("Si")
+atoms.calc = AdaptiveDFT(txt="bands.log")
+atoms.get_potential_energy()
+
+along_path = atoms.calc.fixed_density(kpts=atoms.cell.bandpath("LGXWKG", npoints=80), nbands=12)
+along_path.band_structure().subtract_reference().plot(emin=-13, emax=6, filename="bands.png")
+print(f"Gap: {bandgap(along_path)[0]:.2f} eV. The plot is in bands.png.")
