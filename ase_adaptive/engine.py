@@ -1,7 +1,6 @@
 """Runs calculations, and keeps from each what helps the next."""
 
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -27,8 +26,9 @@ from ase_adaptive.properties.moments import hirshfeld_moments
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.records import SCFRecord
 from ase_adaptive.sampling import PointList
-from ase_adaptive.scf.driver import Errors, Scheme, Step, scf_steps
+from ase_adaptive.scf.driver import Scheme, Step, scf_steps
 from ase_adaptive.scf.extrapolation import WarmStart
+from ase_adaptive.scf.stopping import Errors
 from ase_adaptive.vacuum import vacuum_axes
 
 
@@ -128,14 +128,14 @@ class Engine:
         log.plan(plan)
         _check_memory(plan)
         if plan.warnings != self._warned:
-            _warn(plan.warnings, log)
+            log.warn(*plan.warnings)
             self._warned = plan.warnings
         if not (plan.settings.warm_start or resuming) or not self._continues(plan):
             self.warm = WarmStart()
         self.previous = plan
         with self.team.working(plan.threads):
             solution = self._solve(plan, log, observe, began)
-        _warn(list(_solution_warnings(solution)), log)
+        log.warn(*_solution_warnings(solution))
         return solution
 
     def adopt(self, solution: Solution) -> None:
@@ -282,9 +282,3 @@ def _solution_warnings(solution: Solution) -> Iterator[str]:
             "The smearing gives this molecule or atom fractional occupations, so its energy is that of an average over "
             "states. For one state, set initial moments and use a narrower smearing or none, with symmetry=False."
         )
-
-
-def _warn(messages: list[str], log: Log) -> None:
-    for message in messages:
-        log.write(f"Warning: {message}")
-        warnings.warn(message, stacklevel=2)

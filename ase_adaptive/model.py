@@ -96,11 +96,11 @@ class Model:
     def stars(self) -> Stars:
         return Stars(self.basis.grid, self.symmetry)
 
-    def evaluate(self, v: Real, near: State | Guess, tolerance: float) -> State:
+    def evaluate(self, v: Real, near: State | Guess, tolerance: float, double: bool = False) -> State:
         """Diagonalise, starting from the orbitals of ``near``, until occupied bands have a residual of ``tolerance``."""
         start = near.bands if isinstance(near, State) else near
         v = self.symmetrised(v)  # real orbitals and the reduced mesh rely on it
-        bands, applications = self.solver(v).occupied_bands(start, tolerance)
+        bands, applications = self.solver(v).occupied_bands(start, tolerance, double)
         density = self.density(bands)
         # Σ f ε − ∫ V ρ needs no further product with the orbitals.
         orbital_energy = float(np.vdot(bands.weights, bands.eigenvalues) - v @ density.flat())

@@ -1,6 +1,5 @@
 """The bands in a given potential, each as accurate as its occupation demands."""
 
-import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -18,10 +17,10 @@ from ase_adaptive.numerics.arrays import Array, Real
 from ase_adaptive.parallel import Team
 
 # Single precision cannot bring a residual much under this.
-SINGLE_PRECISION_LIMIT = float(os.environ.get("SL", 5e-6))
+SINGLE_PRECISION_LIMIT = 2e-6
 DOUBLE_PRECISION_LIMIT = 1e-11
 # An empty band's residual, over its height above the Fermi level, bounds how much of a missed full state it can hide.
-EMPTY_BAND_SHARE = float(os.environ.get("EB", 0.2))
+EMPTY_BAND_SHARE = 0.2
 # Occupations are known only afterwards. A block is solved again if it then misses its tolerances by this factor.
 SLACK = 4.0
 MAX_ROUNDS = 30
@@ -42,7 +41,7 @@ class BandSolver:
     filling: Filling
     hamiltonian: Callable[[Block, Team], Hamiltonian]
 
-    def occupied_bands(self, start: Bands | Guess, tolerance: float) -> tuple[Bands, int]:
+    def occupied_bands(self, start: Bands | Guess, tolerance: float, double: bool = False) -> tuple[Bands, int]:
         """Self-consistent in the occupations, with bands added while the top one fills. Also counts applications."""
         basis, count = self.basis, start.count
         tolerance = max(tolerance, DOUBLE_PRECISION_LIMIT)
@@ -50,7 +49,7 @@ class BandSolver:
             tolerances = self._tolerances(start.eigenvalues, start.occupations, tolerance)
         else:
             tolerances = self._first_tolerances(count, tolerance)
-        single = basis.single and tolerance >= SINGLE_PRECISION_LIMIT
+        single = basis.single and not double and tolerance >= SINGLE_PRECISION_LIMIT
         pairs = self.solve(basis.blocks, start.orbitals, tolerances, single, eager=tolerances <= 2 * tolerance)
         applications = sum(pair.applications for pair in pairs.values())
         for _ in range(MAX_ROUNDS):
@@ -70,9 +69,8 @@ class BandSolver:
             pairs |= redone
         else:
             raise NumericalFailure("The occupations do not settle. Is the smearing far too wide?")
-        return Bands(basis, orbitals, eigenvalues, residuals, occupations, single), int(
-            basis.ranks.sum(np.array([applications]))[0]
-        )
+        applications = int(basis.ranks.sum(np.array([applications]))[0])
+        return Bands(basis, orbitals, eigenvalues, residuals, occupations, single), applications
 
     def solve(
         self,

@@ -1,16 +1,29 @@
 """Runs a scheme on the Kohn-Sham model, and says after each diagonalisation how far the answer still is."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from math import sqrt
 from typing import Literal
 
 from ase_adaptive.electrons.solver import Guess
 from ase_adaptive.model import Model, State
 from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.scf.adaptive import TOLERANCE_SHARE, Landscape, adaptive_steps
+from ase_adaptive.scf.newton import Quadratic
 from ase_adaptive.scf.preconditioners import PRECONDITIONERS
-from ase_adaptive.scf.protocol import residual
+from ase_adaptive.scf.problem import KohnShamProblem
+from ase_adaptive.scf.protocol import Trial
 from ase_adaptive.scf.published import published_steps
+from ase_adaptive.scf.secants import Secants
+from ase_adaptive.scf.stopping import ErrorGauge, Errors
+
+# The eigensolver's loosest residual: for our scheme, and for the published ones as in their source.
+LOOSEST_RESIDUAL = 3e-2
+LOOSEST_PUBLISHED_RESIDUAL = 2e-4
+PUBLISHED_HISTORY = 10
+# A warm start that is right for atoms a distance d away has an error in the energy of about this times d².
+WARM_STIFFNESS = 0.03
 
 
 @dataclass(frozen=True)
@@ -19,25 +32,19 @@ class Start:
     orbitals: Guess
     miss: float | None  # about how far the atoms are from those that the start is right for; None if cold
     description: str
-
-
-@dataclass(frozen=True)
-class Errors:
-    """Distances from the self-consistent answer: the cell's energy, and any component of the forces and the stress."""
-
-    energy: float
-    forces: float
-    stress: float
-
-    def within(self, bounds: "Errors") -> bool:
-        return self.energy <= bounds.energy and self.forces <= bounds.forces and self.stress <= bounds.stress
+    secants: Secants = field(default_factory=Secants)  # the SCF adds to them
 
 
 @dataclass(frozen=True)
 class Scheme:
-    damping: Literal["adaptive", "paper"] | float
-    preconditioner: str
-    history: int | None
+    damping: Literal["adaptive", "paper"] | float = "adaptive"
+    preconditioner: str = "auto"
+    history: int | None = None
+
+    @property
+    def is_ours(self) -> bool:
+        """With a named preconditioner there is no model of the response, and so the published search runs."""
+        return self.damping == "adaptive" and self.preconditioner == "auto"
 
 
 @dataclass(frozen=True)
@@ -45,41 +52,51 @@ class Step:
     state: State
     damping: float
     accepted: bool
-    errors: Errors | None  # for an accepted step
-    best_potential: Real  # the estimate of the self-consistent one
+    errors: Errors | None  # where an estimate was made
+    best_potential: Real  # once converged, a step nearer than the state's to the self-consistent one
     converged: bool
-
-
-class _Problem:
-    def __init__(self, model: Model) -> None:
-        self._model, self.kernel_form = model, model.kernel_form
-
-    def evaluate(self, v: Real, near: State, tolerance: float) -> State:
-        return self._model.evaluate(v, near, sqrt(tolerance / self._model.filling.electrons))
 
 
 def scf_steps(model: Model, start: Start, scheme: Scheme, bounds: Errors) -> Iterator[Step]:
     """One step for each diagonalisation. It ends with the first that is within the bounds."""
-    state = model.evaluate(start.potential, start.orbitals, 1e-2 if start.miss is None else 1e-4)
-    yield Step(state, 0.0, True, None, state.v_in, False)
-    precondition = PRECONDITIONERS["ldos" if scheme.preconditioner == "auto" else scheme.preconditioner]
+    gauge = ErrorGauge(model)
+    goal = gauge.energy_error_within(bounds)
+    loosest = LOOSEST_RESIDUAL if scheme.is_ours else LOOSEST_PUBLISHED_RESIDUAL
+    problem = KohnShamProblem(model, loosest, goal, careful=not scheme.is_ours and isinstance(scheme.damping, str))
+    if scheme.is_ours and scheme.history is not None:
+        start.secants.limit(scheme.history)
+    landscape = Landscape(problem, start.secants, scale=sqrt(len(model.structure)))
+    tolerance = float("inf") if start.miss is None else TOLERANCE_SHARE * WARM_STIFFNESS * start.miss**2
+    state = problem.evaluate(start.potential, start.orbitals, tolerance)
+    trials = (
+        adaptive_steps(problem, state, landscape)
+        if scheme.is_ours
+        else _published(problem, state, landscape, scheme, goal)
+    )
+    del start, state  # their orbitals
+
+    for trial, quadratic in trials:
+        state, errors = trial.state, None
+        if trial.accepted and quadratic is not None:
+            errors = gauge.errors(quadratic.error + state.eigensolver_error)
+            if errors.within(bounds):
+                yield Step(state, trial.damping, True, errors, state.v_in + quadratic.step().change, converged=True)
+                return
+        yield Step(state, trial.damping, trial.accepted, errors, state.v_in, converged=False)
+        del trial, state, quadratic
+
+
+def _published(
+    problem: KohnShamProblem, state: State, landscape: Landscape[State], scheme: Scheme, goal: float
+) -> Iterator[tuple[Trial[State], Quadratic | None]]:
+    """These schemes do not use the model of the energy. It is made only near the end, to tell when to stop."""
+    preconditioner = partial(PRECONDITIONERS.get(scheme.preconditioner, PRECONDITIONERS["ldos"]), problem.model)
+    history = PUBLISHED_HISTORY if scheme.history is None else scheme.history
     fixed = None if isinstance(scheme.damping, str) else scheme.damping
-    loosest = model.filling.electrons * 2e-4**2
-    for trial in published_steps(
-        _Problem(model),
-        state,
-        lambda s: precondition(model, s),
-        10 if scheme.history is None else scheme.history,
-        fixed,
-        loosest,
-    ):
-        error = (
-            abs(float(residual(trial.state) @ (trial.state.density - state.density))) + trial.state.eigensolver_error
-        )
-        errors = Errors(error, sqrt(error), sqrt(error / model.structure.volume) / 10)
-        converged = trial.accepted and errors.within(bounds)
-        yield Step(trial.state, trial.damping, trial.accepted, errors, trial.state.v_in, converged)
-        if converged:
-            return
-        if trial.accepted:
-            state = trial.state
+    yield Trial(state, 0.0, accepted=True), None
+    for trial in published_steps(problem, state, preconditioner, history, fixed, loosest=float("inf")):
+        landscape.learn(state, trial.state, trial.accepted)
+        near_end = abs(trial.state.energy - state.energy) < 1e4 * goal + state.energy_error + trial.state.energy_error
+        state = trial.state if trial.accepted else state
+        yield trial, landscape.at(state) if goal and trial.accepted and near_end else None
+        del trial

@@ -4,7 +4,6 @@ The potential is that of free atoms, which follows them exactly, plus a remainde
 interpolated between geometries by distance, not by order, so optimisers, dynamics and finite differences are alike.
 """
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -20,15 +19,17 @@ from ase_adaptive.parallel import Team
 from ase_adaptive.scf.driver import Start
 from ase_adaptive.scf.guess import atomic_potential, cold_start
 from ase_adaptive.scf.orbital_transfer import OrbitalSet, extrapolated, following_atoms
+from ase_adaptive.scf.secants import Secants
 
-POTENTIALS_KEPT = int(os.environ.get("PK", 6))
-ORBITALS_KEPT = int(os.environ.get("OK", 3))
+CARRY = True
+POTENTIALS_KEPT = 6
+ORBITALS_KEPT = 3
 # Once an atom has moved this far, free atoms are the better start.
 FARTHEST = 1.2
 # The electrons respond linearly over about this distance.
-LINEAR_RANGE = float(os.environ.get("LR", 2.0))
+LINEAR_RANGE = 2.0
 # What is kept is as inexact as if the atoms were off by this much.
-BLUR = float(os.environ.get("BL", 1e-4))
+BLUR = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,7 @@ class WarmStart:
 
     memories: list[Memory] = field(default_factory=list)  # the latest first
     moments: Real | None = None  # of the free atoms that the remainders refer to
+    secants: Secants = field(default_factory=Secants)
 
     def remember(self, model: Model, potential: Real, bands: Bands, moments: Real, converged: bool) -> None:
         """An unconverged potential serves only the next start."""
@@ -69,8 +71,10 @@ class WarmStart:
         structure, grid = model.structure, model.basis.grid
         near = [m for m in self.memories if np.linalg.norm(_offsets(m, structure), axis=1).max() < FARTHEST]
         if not near or self.moments is None:
-            self.memories = []
-            return cold_start(model, moments, bands)
+            self.memories, self.secants = [], Secants()
+            return replace(cold_start(model, moments, bands), secants=self.secants)
+        if self.memories[0].miller is not grid.miller or not CARRY:
+            self.secants = Secants()
         near.sort(key=lambda memory: float(np.linalg.norm(_offsets(memory, structure))))
         near = [near[0], *(memory for memory in near[1:] if memory.converged and near[0].converged)]
 
@@ -83,7 +87,7 @@ class WarmStart:
         count = bands if model.filling.bands else max(bands, near[0].bands)
         guess = Guess(count, _orbitals(model, [memory for memory in near if memory.orbitals]))
         description = f"from {len(near)} earlier geometries" if len(near) > 1 else "from an earlier calculation"
-        return Start(model.symmetrised(potential), guess, miss, description)
+        return Start(model.symmetrised(potential), guess, miss, description, self.secants)
 
 
 def interpolation_weights(offsets: Sequence[Real]) -> tuple[Real, float]:

@@ -8,11 +8,9 @@ from ase_adaptive.electrons.bands import Fields
 from ase_adaptive.model import Model, State
 from ase_adaptive.numerics.arrays import Complex, Real
 from ase_adaptive.scf.protocol import Linear
-from ase_adaptive.scf.response import local_density_of_states
+from ase_adaptive.scf.response import local_density_of_states, response_grid
 
 KERKER_WAVE_NUMBER = 0.8
-# Screening has died out by this wave number.
-SCREENING_RADIUS = 5.0
 
 
 def identity(model: Model, state: State) -> Linear:
@@ -36,10 +34,8 @@ def ldos(model: Model, state: State) -> Linear:
 
     Herbst and Levitt, J. Phys.: Condens. Matter 33, 085503 (2021). δV = R + u, where −∇²u/4π − χ₀u = χ₀R.
     """
-    grid = model.basis.grid.coarser(SCREENING_RADIUS)
-    states = np.array(
-        [np.maximum(grid.to_real(field[: len(grid)]), 0) for field in local_density_of_states(model, state.bands)]
-    )
+    grid = response_grid(model)
+    states = local_density_of_states(model, state.bands, grid)
     total = states.sum(axis=0)
     if total.mean() < 1e-10:
         return identity(model, state)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
-from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.numerics.arrays import Integers, Real
 
 
 class Iterate(Protocol):
@@ -36,6 +36,24 @@ class Problem(Protocol[S]):
 
     def kernel_form(self, state: S, change: Real) -> float:
         """⟨δρ, K δρ⟩, with K = ∂V_out/∂ρ."""
+
+
+class Response(Protocol):
+    """Cheap likenesses of the two halves of the Jacobian. They act on the ``resolved`` entries of a vector."""
+
+    def screening(self, potential: Real) -> Real:
+        """−χ₀ δV: the density that a potential pushes away. Symmetric and never negative."""
+
+    def kernel(self, density: Real) -> Real:
+        """K δρ. Symmetric."""
+
+
+class ModelledProblem(Problem[S], Protocol[S]):
+    @property
+    def resolved(self) -> Integers:
+        """The entries of a vector that the response covers."""
+
+    def response(self, state: S) -> Response: ...
 
 
 @dataclass(frozen=True)

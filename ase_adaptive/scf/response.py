@@ -1,16 +1,137 @@
+"""A model of how the electrons respond, made from the current orbitals. It tells metal, insulator and vacuum apart.
+
+For each spin, with D the local density of states at the Fermi level and p a local polarisability,
+
+    −χ₀ = L D L − F ∇·p∇ F,
+
+less the shift of the Fermi level that keeps the electrons. L and F are low-pass filters. The first part is that of
+Herbst and Levitt, J. Phys.: Condens. Matter 33, 085503 (2021). The second is the f-sum rule with a single pole.
+"""
+
+from dataclasses import dataclass
+
 import numpy as np
 
+from ase_adaptive.basis.grid import Grid
+from ase_adaptive.electrons.bands import Bands
 from ase_adaptive.electrons.density import weighted_density
 from ase_adaptive.electrons.smearing import Smearing
+from ase_adaptive.model import Model, State
+from ase_adaptive.numerics.arrays import Complex, Integers, Real
+from ase_adaptive.xc import get_functional
+
+# Screening has died out by this wave number.
+RESPONSE_RADIUS = 5.0
+# The states at the Fermi level cannot follow a potential that varies faster than this: about 2k_F.
+METAL_WAVE_NUMBER = 2.5
+METAL_SHARE = 1.0
+# A narrower smearing would make D a lottery of the few levels that a mesh has near the Fermi level.
+LEAST_WIDTH = 0.01
+# A level is taken to be this far at least from the empty ones that it couples to: nearer ones belong to D.
+LEAST_GAP, GAP_OFFSET = 0.1, 0.03
+POLARISABILITY_SHARE = 0.8
+# The kernel of the LDA stands in for any functional's; a GGA's is a little stronger.
+XC_SHARE = 1.2
+# That kernel diverges in the vacuum, so it is frozen under this density.
+LEAST_DENSITY = 2e-3
+# Electrons that a Hartree of potential pushes out of one Hubbard orbital of one spin.
+ONSITE_SCREENING = 0.7
 
 
-def local_density_of_states(model, bands, least=0.01):
-    smearing = model.filling.smearing
-    if smearing is None:
-        return np.zeros((bands.basis.spins, len(bands.basis.grid)), complex)
-    smearing = smearing if smearing.width >= least else Smearing(least)
-    peak = smearing.peak((bands.eigenvalues - bands.occupations.fermi_levels[:, None, None]) / smearing.width)
-    weights = (
-        np.where(peak > 1e-3, peak, 0) / smearing.width * bands.basis.kpoints.weights[:, None] * (2 / bands.basis.spins)
-    )
-    return weighted_density(bands, weights, model.stars)
+@dataclass(frozen=True)
+class Polarisability:
+    values: Real  # p = Σ f |ψ|² / Δ² on the coarse grid, with Δ the distance from a level to the first empty one
+    squared_gap: float  # the mean Δ²
+
+
+def response_grid(model: Model) -> Grid:
+    return model.basis.grid.coarser(RESPONSE_RADIUS)
+
+
+def resolved_entries(model: Model, coarse: Grid) -> Integers:
+    """Those of a flat vector that belong to the coarse grid or to Hubbard sites."""
+    spins, stride = model.basis.spins, 2 * len(model.basis.grid)
+    smooth = np.arange(spins)[:, None] * stride + np.arange(2 * len(coarse))
+    return np.append(smooth, spins * stride + np.arange(spins * len(_hubbard_strengths(model))))
+
+
+def local_density_of_states(model: Model, bands: Bands, coarse: Grid) -> Real:
+    """At the Fermi level, for each spin."""
+    smearing, basis = model.filling.smearing, bands.basis
+    if smearing is not None:
+        smearing = smearing if smearing.width >= LEAST_WIDTH else Smearing(LEAST_WIDTH)
+        peak = smearing.peak((bands.eigenvalues - bands.occupations.fermi_levels[:, None, None]) / smearing.width)
+        weights = np.where(peak > 1e-3, peak, 0) / smearing.width * basis.kpoints.weights[:, None] * (2 / basis.spins)
+        if weights.any():
+            return local_means(weighted_density(bands, weights, model.stars), basis.grid, coarse)
+    return np.zeros((basis.spins, *coarse.shape))
+
+
+def local_polarisability(model: Model, bands: Bands, coarse: Grid) -> Polarisability:
+    empty = np.where(bands.occupations.fractions < 0.5, bands.eigenvalues, bands.eigenvalues[..., -1:])
+    gaps = np.maximum(empty.min(axis=2, keepdims=True) - bands.eigenvalues, LEAST_GAP) + GAP_OFFSET
+    weights = np.where(bands.occupations.fractions > 0.01, bands.weights, 0) / gaps**2
+    values = local_means(weighted_density(bands, weights, model.stars), bands.basis.grid, coarse)
+    return Polarisability(values, float(model.filling.electrons / max(weights.sum(), 1e-10)))
+
+
+def local_means(fields: Complex, fine: Grid, coarse: Grid) -> Real:
+    """Positive fields on the coarse grid. Cutting off the Fourier series instead would ring far into the vacuum."""
+    result = np.zeros((len(fields), *coarse.shape))
+    for spin, field in enumerate(fields):
+        values = fine.to_real(field)
+        for few, many in zip(coarse.shape, fine.shape, strict=True):
+            distances = abs((np.arange(many)[:, None] / many - np.arange(few) / few + 0.5) % 1 - 0.5)
+            tent = np.maximum(1 - distances * min(few, many), 0)
+            values = np.tensordot(values, tent / tent.sum(axis=0), axes=(0, 0))
+        result[spin] = np.maximum(values, 0)
+    return result
+
+
+class LocalResponse:
+    def __init__(self, model: Model, state: State, coarse: Grid, polarisability: Polarisability) -> None:
+        self._grid, self._spins = coarse, model.basis.spins
+        self._reservoirs = [channels for channels, _ in model.filling.reservoirs(self._spins)]
+        self._states = METAL_SHARE * local_density_of_states(model, state.bands, coarse)
+        self._metal_filter = 1 / np.sqrt(1 + (coarse.g2 / METAL_WAVE_NUMBER**2) ** 2)
+        self._polarisability = POLARISABILITY_SHARE * polarisability.values
+        self._filtered_gradient = 1j * coarse.g_vectors / np.sqrt(1 + coarse.g2**2 / (4 * polarisability.squared_gap))
+        self._hubbard = np.tile(_hubbard_strengths(model), self._spins) * self._spins / 2
+
+        density = local_means(model.xc.with_core(state.electrons.density), model.basis.grid, coarse)
+        rho = np.maximum(density, LEAST_DENSITY / self._spins).reshape(self._spins, -1)
+        columns = [
+            get_functional("LDA").response(rho, None, unit[:, None] + 0 * rho, None)[0] for unit in np.eye(self._spins)
+        ]
+        self._xc = XC_SHARE * np.reshape(columns, (self._spins, *density.shape))
+
+    def screening(self, potential: Real) -> Real:
+        grid, (smooth, onsite) = self._grid, self._parts(potential)
+        result = np.zeros_like(smooth)
+        if self._states.any():
+            pushed = self._states * np.array([grid.to_real(field * self._metal_filter) for field in smooth])
+            for channels in self._reservoirs:
+                if total := self._states[channels].sum():
+                    pushed[channels] -= self._states[channels] * (pushed[channels].sum() / total)
+            result += np.array([grid.to_fourier(values) for values in pushed]) * self._metal_filter
+        for spin, polarisability in enumerate(self._polarisability):
+            for derivative in self._filtered_gradient:
+                result[spin] += derivative.conj() * grid.to_fourier(
+                    polarisability * grid.to_real(derivative * smooth[spin])
+                )
+        return np.append(result.view(float), ONSITE_SCREENING * 2 / self._spins * onsite)
+
+    def kernel(self, density: Real) -> Real:
+        grid, (smooth, onsite) = self._grid, self._parts(density)
+        xc = np.einsum("st...,t...->s...", self._xc, np.array([grid.to_real(field) for field in smooth]))
+        result = np.array([grid.to_fourier(values) for values in xc]) + grid.coulomb * smooth.sum(axis=0)
+        return np.append(result.view(float), -self._hubbard * onsite)
+
+    def _parts(self, vector: Real) -> tuple[Complex, Real]:
+        end = 2 * self._spins * len(self._grid)
+        return vector[:end].view(complex).reshape(self._spins, -1), vector[end:]
+
+
+def _hubbard_strengths(model: Model) -> Real:
+    """U for each entry of one spin's matrices."""
+    return model.hubbard.strengths if model.hubbard else np.zeros(0)

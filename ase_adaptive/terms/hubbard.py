@@ -48,17 +48,17 @@ class Hubbard(Term):
         self._rows, self._sizes = np.concatenate(rows), [len(some) for some in rows]
         owner = np.repeat(np.arange(len(sites)), self._sizes)
         self._same_site = owner[:, None] == owner  # picks the stored entries out of one block-diagonal matrix
-        self._u = np.repeat([site.u for site in sites], np.square(self._sizes))
+        self.strengths = np.repeat([site.u for site in sites], np.square(self._sizes))
         self._identity = np.eye(len(owner))[self._same_site]
 
     def evaluate(self, density: Fields) -> Contribution:
         spins = len(density.onsite)
         n = density.onsite * spins / 2
-        energy = np.sum(self._u * n * (self._identity - n)) / spins
-        return Contribution(float(energy), onsite=self._u * (self._identity / 2 - n))
+        energy = np.sum(self.strengths * n * (self._identity - n)) / spins
+        return Contribution(float(energy), onsite=self.strengths * (self._identity / 2 - n))
 
     def kernel(self, density: Fields, change: Fields) -> Contribution:
-        return Contribution(onsite=-self._u * change.onsite * len(change.onsite) / 2)
+        return Contribution(onsite=-self.strengths * change.onsite * len(change.onsite) / 2)
 
     def operator(self, sphere: Sphere, onsite: Real, team: Team) -> list[Separable]:
         return [Separable(lambda dtype: self._projectors(sphere, dtype, team), self._matrix(onsite))]
@@ -70,7 +70,7 @@ class Hubbard(Term):
             amplitudes = overlaps(self._projectors(sphere, orbitals.dtype, team), orbitals, team)
             return np.outer(np.eye(spins)[spin], ((amplitudes * weights) @ amplitudes.conj().T).real[self._same_site])
 
-        return np.array([self.symmetrised(row) for row in sum_over_blocks(bands, (spins, len(self._u)), matrices)])
+        return np.array([self.symmetrised(row) for row in sum_over_blocks(bands, (spins, len(self.strengths)), matrices)])
 
     def atomic_matrices(self, moments: Real, spins: int) -> Real:
         """Spherical shells with the free atom's electrons, polarised as far as the moment asks and the shell allows."""

@@ -33,7 +33,7 @@ class ExchangeCorrelation(Term):
         return self._evaluate(density)[0]
 
     def kernel(self, density: Fields, change: Fields) -> Contribution:
-        values, changes = self._on_grid(self._with_core(density)), self._on_grid(change.smooth)
+        values, changes = self._on_grid(self.with_core(density)), self._on_grid(change.smooth)
 
         def respond(points: slice) -> None:
             rho, delta = values[..., points], changes[..., points]
@@ -54,7 +54,7 @@ class ExchangeCorrelation(Term):
         """Dal Corso and Resta, Phys. Rev. B 50, 4327 (1994)."""
         xc, gradient_part = self._evaluate(electrons.density)
         potential = np.asarray(xc.potential, complex)
-        dilution = xc.energy - self._grid.integrate(potential, self._with_core(electrons.density))
+        dilution = xc.energy - self._grid.integrate(potential, self.with_core(electrons.density))
         core = self._core.strain_derivative(potential.mean(axis=0))
         return (dilution * np.eye(3) - gradient_part + core) / self._grid.volume
 
@@ -62,7 +62,7 @@ class ExchangeCorrelation(Term):
         """Also ∫ ∂e/∂∇ρ ⊗ ∇ρ. The last result is kept for the forces and the stress."""
         if self._last is not None and self._last[0] is density:
             return self._last[1:]
-        values = self._on_grid(self._with_core(density))
+        values = self._on_grid(self.with_core(density))
 
         def differentiate(points: slice) -> tuple[float, Real | float]:
             rho, tensor = values[..., points], 0.0
@@ -79,7 +79,7 @@ class ExchangeCorrelation(Term):
         self._last = density, contribution, sum((part[1] for part in parts), np.zeros((3, 3))) * element
         return self._last[1:]
 
-    def _with_core(self, density: Fields) -> Complex:
+    def with_core(self, density: Fields) -> Complex:
         return density.smooth + self._core.field / len(density.smooth)
 
     def _on_grid(self, fields: Complex) -> Real:

@@ -1,0 +1,44 @@
+"""The Kohn-Sham model in the form that the algorithms take."""
+
+from math import sqrt
+
+from ase_adaptive.electrons.solver import Guess
+from ase_adaptive.model import Model, State
+from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.scf.response import (
+    LocalResponse,
+    Polarisability,
+    local_polarisability,
+    resolved_entries,
+    response_grid,
+)
+
+# The eigensolver need not bring its part of the energy's error under this share of what is allowed.
+EIGENSOLVER_SHARE = 0.1
+
+
+class KohnShamProblem:
+    def __init__(self, model: Model, loosest_residual: float, goal: float, careful: bool) -> None:
+        """``goal`` is the error allowed in the energy. A ``careful`` scheme needs exact differences of energies."""
+        self.model, self._loosest, self._goal, self._careful = model, loosest_residual, goal, careful
+        self._coarse = response_grid(model)
+        self.resolved = resolved_entries(model, self._coarse)
+        self._polarisability: Polarisability | None = None
+
+    def evaluate(self, v: Real, near: State | Guess, tolerance: float) -> State:
+        tolerance = max(tolerance, EIGENSOLVER_SHARE * self._goal)
+        residual = min(sqrt(tolerance / self.model.filling.electrons), self._loosest)
+        exact = (
+            self._careful
+            and isinstance(near, State)
+            and (100 * tolerance < near.rounding_error or not near.bands.single)
+        )
+        return self.model.evaluate(v, near, residual, double=exact)
+
+    def kernel_form(self, state: State, change: Real) -> float:
+        return self.model.kernel_form(state, change)
+
+    def response(self, state: State) -> LocalResponse:
+        # It costs as much as a density and, unlike the states at the Fermi level, hardly changes.
+        self._polarisability = self._polarisability or local_polarisability(self.model, state.bands, self._coarse)
+        return LocalResponse(self.model, state, self._coarse, self._polarisability)
