@@ -183,7 +183,7 @@ class AdaptiveDFT(DFTGetters, Calculator):
         return self._workflow.engine
 
     @property
-    def _solution(self) -> Solution | None:  # type: ignore[override]
+    def _solution(self) -> Solution | None:
         """The last converged solution, if it is one for the present keywords."""
         with ase_errors():
             latest = self._workflow.latest(self._keywords)

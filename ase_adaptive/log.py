@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from traceback import walk_stack
 from typing import TYPE_CHECKING, TextIO
 
 import numpy as np
@@ -54,6 +55,16 @@ class Log:
         except (OSError, ValueError) as error:  # a full disk or a closed file is no reason to lose the calculation
             self.target = None
             warnings.warn(f"The log cannot be written ({error}). The calculation goes on without it.", stacklevel=2)
+
+    def warn(self, *messages: str) -> None:
+        """In the log, and as a Python warning that points at the user's own line."""
+        for message in messages:
+            self.write(f"Warning: {message}")
+            packages = (
+                frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in walk_stack(sys._getframe())
+            )
+            depth = next((n for n, name in enumerate(packages, 1) if name not in ("ase", "ase_adaptive")), 1)
+            warnings.warn(message, stacklevel=depth)
 
     def plan(self, plan: Plan) -> None:
         """All choices for a new system; for a new geometry only those that changed."""

@@ -59,3 +59,9 @@ def test_a_failure_is_logged(tmp_path: Path) -> None:
 def test_no_log_is_silent(capsys: pytest.CaptureFixture[str]) -> None:
     silicon(txt=None).get_forces()
     assert capsys.readouterr().out == ""
+
+
+def test_a_warning_points_at_the_users_line() -> None:
+    with pytest.warns(UserWarning, match="far below") as caught:
+        silicon().get_forces()
+    assert caught[0].filename == __file__

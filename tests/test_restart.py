@@ -15,6 +15,7 @@ from ase import Atoms
 from ase.build import bulk
 from ase.calculators.calculator import PropertyNotPresent, ReadError, SCFError
 from ase.constraints import FixAtoms
+from ase.optimize import BFGS
 
 from ase_adaptive import AdaptiveDFT, SCFRecord
 from ase_adaptive.restart.archive import HEADER
@@ -228,6 +229,15 @@ def test_a_checkpoint_is_resumed(warm_start: bool, tmp_path: Path) -> None:
     finished = restarted(tmp_path / "state")
     assert finished.get_potential_energy() == second.get_potential_energy() and finished.calc.scf_history == []
     assert finished.get_stress() == pytest.approx(second.get_stress(), abs=1e-5)
+
+
+def test_a_relaxation_goes_on_from_the_atoms_of_its_checkpoint(tmp_path: Path) -> None:
+    first = silicon(checkpoint=tmp_path / "state")
+    BFGS(first, logfile=None).run(steps=1)
+    second = restarted(tmp_path / "state", checkpoint=tmp_path / "state")
+    assert second == first
+    BFGS(second, logfile=None).run(steps=1)
+    assert restarted(tmp_path / "state").get_potential_energy() < first.get_potential_energy()
 
 
 def test_a_checkpoint_of_something_else_does_no_harm(tmp_path: Path) -> None:

@@ -1,7 +1,6 @@
 """A restart file that is kept up to date as the SCF goes."""
 
 import errno
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -44,9 +43,7 @@ class Checkpoint:
             write_restart(self.path, content, basis)
         except OSError as error:
             if not self.failing:
-                message = f"The checkpoint {self.path} cannot be saved ({error.strerror}). The calculation goes on."
-                log.write(f"Warning: {message}")
-                warnings.warn(message, stacklevel=2)
+                log.warn(f"The checkpoint {self.path} cannot be saved ({error.strerror}). The calculation goes on.")
             self.failing = True
         else:
             self.failing = False

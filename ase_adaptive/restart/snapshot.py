@@ -113,7 +113,10 @@ def rebuild(snapshot: Snapshot, team: Team, threads: int, ranks: Ranks) -> Solut
     atoms, arrays = snapshot.atoms, snapshot.arrays
     settings = Settings.from_mapping(DEFAULTS | snapshot.keywords)
     held = Held(arrays["first_cell"], snapshot.mesh, snapshot.shape)
-    choices = choose(atoms, settings, loaded_pseudopotentials(snapshot), held)
+    try:
+        choices = choose(atoms, settings, loaded_pseudopotentials(snapshot), held)
+    except (ArithmeticError, ValueError) as error:
+        raise ReadError(f"The restart file is damaged: its keywords do not fit its atoms ({error}).") from error
     mesh = choices.kpts if isinstance(choices.kpts, MeshChoice) else None
     points = math.prod(choices.kpts.size) if isinstance(choices.kpts, MeshChoice) else len(choices.kpts.points)
     _require(choices.shape == snapshot.shape, "grid")
