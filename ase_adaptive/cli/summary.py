@@ -47,7 +47,7 @@ def add_gap(report: Report, calc: Any, where: str) -> None:
         return
     tops, bottoms = np.where(below, levels, -np.inf).max(axis=2), np.where(below, np.inf, levels).min(axis=2)
     if np.ptp(below.sum(axis=2), axis=1).any():
-        report.add("gap", 0.0, "Gap", f"none {where}")
+        report.add("gap", 0.0, "Gap", "none: a band crosses the Fermi level")
         report.add("direct_gap", 0.0)
         return
     gap, direct = bottoms.min() - tops.max(), (bottoms.min(axis=0) - tops.max(axis=0)).min()

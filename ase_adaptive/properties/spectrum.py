@@ -20,7 +20,11 @@ from ase_adaptive.parallel import Team
 # Of ‖Hψ − εψ‖. An eigenvalue's error goes as its square.
 TOLERANCE = 1e-5
 # Bands above the wanted ones keep the eigensolver from missing a state, and need be only roughly right.
-SPARE_TOLERANCE = 1e-2
+SPARE_TOLERANCE = 2e-3
+# The first pass only puts the bands in order, and the second ends where single precision does.
+FIRST_TOLERANCE = 0.2
+SINGLE_TOLERANCE = 1e-4
+NOISE = 0.4
 MAX_ROUNDS = 20
 # Orbitals are kept up to this size on each rank. The rest are solved for again when they are wanted.
 KEPT_BYTES = 500e6
@@ -121,7 +125,9 @@ class Spectrum:
         row = np.where(np.arange(count) < self.count, TOLERANCE, SPARE_TOLERANCE)
         tolerances = np.broadcast_to(row, (basis.spins, len(basis.kpoints), count))
         try:
-            solved = solver.solve(blocks, self.start, np.maximum(tolerances / 3, 1e-4 * basis.single), basis.single)
+            solved = solver.solve(blocks, self.start, np.full(tolerances.shape, FIRST_TOLERANCE), basis.single)
+            orbitals = {block: _stirred(solved[block].vectors, basis.spheres[block.k], block) for block in blocks}
+            solved = solver.solve(blocks, orbitals, np.maximum(tolerances, SINGLE_TOLERANCE), basis.single)
             for _ in range(MAX_ROUNDS):
                 orbitals = {block: solved[block].vectors for block in blocks}
                 solved |= solver.solve(blocks, orbitals, tolerances, False)
@@ -131,3 +137,17 @@ class Spectrum:
         finally:
             self.model.nonlocal_pseudo.release()
         raise NumericalFailure(f"The bands at k = {basis.kpoints.points[blocks[0].k]} do not converge.")
+
+
+def _stirred(rows: Array, sphere: Sphere, block: Block) -> Array:
+    """With smooth noise in the upper half of the bands.
+
+    At a symmetric k-point, corrections keep the symmetry of each orbital, and never reach a state of another one. Given
+    a trace of such a state, the eigensolver amplifies it if it lies lower.
+    """
+    upper = min(len(rows) // 2, max(len(rows) - 8, 0))
+    longest = np.argsort(sphere.q2, kind="stable")[: 3 * len(rows) + 20]
+    noise = np.random.default_rng(block).standard_normal((len(rows) - upper, len(longest)))
+    stirred = rows.copy()
+    stirred[upper:, longest] += NOISE * noise / np.sqrt(len(longest))
+    return stirred

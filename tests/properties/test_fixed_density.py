@@ -95,3 +95,10 @@ def test_it_outlives_a_change_of_its_parent(solve):
     atoms.get_potential_energy()
     assert_allclose(fixed.get_eigenvalues(), before, atol=1e-6)
     assert shares == [1]
+
+
+def test_no_state_is_missed_at_a_symmetric_point(solve):
+    """Atomic orbitals lack some of the low states at Γ of this cell."""
+    calc = solve(bulk("Al", cubic=True), ecut=150, kpts={"size": (2, 2, 2), "gamma": True})
+    few, many = (calc.fixed_density(kpts=[(0, 0, 0)], nbands=count).get_eigenvalues() for count in (11, 30))
+    assert_allclose(few, many[:11], atol=1e-6)
