@@ -17,7 +17,7 @@ from ase_adaptive.electrons.density import weighted_density
 from ase_adaptive.electrons.hamiltonian import Hamiltonian
 from ase_adaptive.electrons.occupations import Filling
 from ase_adaptive.electrons.solver import BandSolver, Guess
-from ase_adaptive.numerics.arrays import Array, Real
+from ase_adaptive.numerics.arrays import Array, Complex, Real
 from ase_adaptive.numerics.linalg import combine, overlaps, widened
 from ase_adaptive.parallel import Team
 from ase_adaptive.terms.base import Contribution, Term
@@ -187,8 +187,11 @@ class Model:
         correction = self._residual_part(state, moments, AtomicField.strain_derivative) / self.structure.volume
         return self.symmetry.average_tensor(total + correction)
 
+    def residual_field(self, state: State) -> Complex:
+        return Fields.of(state.v_out - state.v_in, self.basis).smooth
+
     def _residual_part(self, state: State, moments: Real, derivative: Callable[[AtomicField, Array], Real]) -> Real:
-        residual = Fields.of(state.v_out - state.v_in, self.basis).smooth
+        residual = self.residual_field(state)
         part = derivative(self.atomic_charge, residual.mean(axis=0))
         if self.basis.spins == 2:
             part = part + derivative(self.atomic_spin(moments), (residual[0] - residual[1]) / 2)
@@ -221,4 +224,6 @@ class Model:
             if np.ndim(part.potential):
                 smooth += part.potential
             onsite += part.onsite
-        return Fields(smooth, onsite).flat()
+        flat = Fields(smooth, onsite).flat()
+        # A cut in the vacuum breaks the symmetry a little, and no symmetric input could match that part.
+        return self.symmetrised(flat) if self.corrections else flat

@@ -16,6 +16,8 @@ from ase_adaptive.numerics.arrays import Array, Complex, Integers, Real
 from ase_adaptive.pseudo.base import RadialFunction
 
 Shape = tuple[int, ...]
+# From this many points on, the faster FFT of scipy repays the time that it takes to import.
+LARGE_GRID = 300_000
 
 
 def sphere_extent(cell: Real, radius: float) -> Real:
@@ -135,15 +137,25 @@ class Grid:
         plain = coefficients * self._inverse_scale
         box.reshape(-1)[places] = plain
         box.reshape(-1)[mirrored] = plain[in_plane].conj()
+        if math.prod(shape) > LARGE_GRID:
+            import scipy.fft
+
+            box = scipy.fft.ifftn(box, axes=(0, 1), norm="forward", overwrite_x=True)
+            return scipy.fft.irfft(box, shape[2], norm="forward")
         for axis in (0, 1):
             np.fft.ifft(box, axis=axis, norm="forward", out=box)
         return np.fft.irfft(box, shape[2], norm="forward")
 
     def to_fourier(self, values: Array) -> Complex:
         """The field of values on a grid of any shape that holds the sphere."""
-        box = np.fft.rfft(np.asarray(values, float))
-        for axis in (1, 0):
-            np.fft.fft(box, axis=axis, out=box)
+        if values.size > LARGE_GRID:
+            import scipy.fft
+
+            box = scipy.fft.rfftn(np.asarray(values, float))
+        else:
+            box = np.fft.rfft(np.asarray(values, float))
+            for axis in (1, 0):
+                np.fft.fft(box, axis=axis, out=box)
         return box.reshape(-1)[self._places_in(values.shape)[0]] * (self.scale / values.size)
 
     def adopt(self, fields: Complex, miller: Integers, volume: float) -> Complex:

@@ -1,7 +1,7 @@
 """Block Davidson for the lowest eigenpairs. Davidson, J. Comput. Phys. 17, 87 (1975).
 
-The search space is never orthogonalised in full. A small matrix, kept in double precision, does that instead, and drops
-the directions that rounding would spoil.
+The search space is seldom orthogonalised in full. A small matrix, kept in double precision, does that instead, and
+drops the directions that rounding would spoil.
 """
 
 from dataclasses import dataclass, replace
@@ -19,6 +19,8 @@ SPACE_PER_BAND = 3
 MAX_ITERATIONS = 40
 # The least squared length of the new part of a unit vector, in units of the rounding error.
 INDEPENDENCE = 3e3
+# Past this relative error of the small matrices, new vectors are orthogonalised in full.
+MATRIX_ERROR = 1e-4
 # Single-precision products follow a residual down by about this factor. Then the images are computed anew.
 ROUGH_REACH = 1e-5
 
@@ -51,6 +53,8 @@ class SearchSpace:
         self._operator, self._team = operator, team
         self._pairs = team.scratch.array("search space", (capacity, 2, guess.shape[1]), guess.dtype)
         self._floor = INDEPENDENCE * float(np.finfo(operator.rough_dtype).eps)
+        self._most_cancellation = MATRIX_ERROR / float(np.finfo(operator.rough_dtype).eps)
+        self._lengths = np.ones(capacity)
         self.size = self.applications = 0
         self._frame = np.zeros((0, 0))  # T, with T†ST = 1
         self.hamiltonian = np.zeros((0, 0))  # T†HT
@@ -66,15 +70,28 @@ class SearchSpace:
 
     def extend(self, count: int, roughly: bool) -> None:
         """Take in the vectors that were written to the free rows."""
-        old, new = self.size, self._pairs[self.size : self.size + count]
+        new = self._pairs[self.size : self.size + count]
         (self._operator.apply_roughly if roughly else self._operator.apply)(new[:, 0], new[:, 1])
-        self.size, self.applications = old + count, self.applications + count
+        self.applications += count
+        columns, hamiltonian = self._orthonormalised(count)
+        lengths = self._lengths[: len(columns), None]
+        if np.linalg.norm(columns * lengths, axis=0).max(initial=0) ** 2 > self._most_cancellation:
+            # Errors of the small matrices grow as the square of the cancellation, those of the vectors only as itself.
+            count = self._overwrite(self.size, columns)
+            columns, hamiltonian = self._orthonormalised(count)
+        self._frame = np.hstack([np.pad(self._frame, ((0, count), (0, 0))), columns])
+        self.size, self.hamiltonian = self.size + count, hamiltonian
+
+    def _orthonormalised(self, count: int) -> tuple[Array, Array]:
+        """The columns that the first free rows add to T, and T†HT with them."""
+        old, end = self.size, self.size + count
         # ⟨new|H old⟩ and not ⟨H new|old⟩: the residual is then as exact as the images of the first vectors.
-        products = overlaps(new[:, 0], self._rows(), self._team)
+        products = overlaps(self._pairs[old:end, 0], self._pairs[:end].reshape(2 * end, -1), self._team)
         if not np.isfinite(products).all():
             raise NumericalFailure("The eigensolver met a value that is not finite.")
         s, h = products[:, ::2], products[:, 1::2]
-        scale = 1 / np.sqrt(np.maximum(s[:, old:].diagonal().real, 1e-30))
+        self._lengths[old:end] = np.sqrt(np.maximum(s[:, old:].diagonal().real, 1e-30))
+        scale = 1 / self._lengths[old:end]
         s_old, h_old = (s[:, :old] @ self._frame).conj().T, (h[:, :old] @ self._frame).conj().T
         remainder = scale[:, None] * (s[:, old:] - s_old.conj().T @ s_old) * scale
         fresh = scale[:, None] * orthonormalising(_hermitian(remainder), self._floor)
@@ -82,14 +99,28 @@ class SearchSpace:
         h_fresh = h_old @ fresh
         across = self.hamiltonian @ back + h_fresh
         corner = _hermitian(back.conj().T @ (across + h_fresh) + fresh.conj().T @ h[:, old:] @ fresh)
-        self.hamiltonian = np.block([[self.hamiltonian, across], [across.conj().T, corner]])
-        self._frame = np.block([[self._frame, self._frame @ back], [np.zeros((count, len(back))), fresh]])
+        hamiltonian = np.vstack([np.hstack([self.hamiltonian, across]), np.hstack([across.conj().T, corner])])
+        return np.vstack([self._frame @ back, fresh]), hamiltonian
+
+    def _overwrite(self, start: int, coefficients: Array) -> int:
+        """Put combinations of the vectors, and of their images, in the rows from ``start`` on. Returns their number."""
+        known, count = coefficients.shape
+        spare = self._team.scratch.array("addend", (count, self._pairs.shape[2]), self._pairs.dtype)
+        for side in (0, 1):
+            self._pairs[start : start + count, side] = combine(coefficients, self._pairs[:known, side], self._team, spare)
+        return count
 
     def coefficients(self, rotation: Array) -> Array:
         return self._frame @ rotation
 
     def vectors(self, rotation: Array) -> Array:
         return combine(self.coefficients(rotation), self._pairs[: self.size, 0], self._team)
+
+    def rough_expectations(self, diagonal: Real, rotation: Array) -> Real:
+        """⟨ψ|diagonal|ψ⟩ without the terms between different vectors of the space."""
+        rows, shares = self._pairs[: self.size, 0], abs(self.coefficients(rotation)) ** 2
+        parts = self._team.split(lambda some: diagonal_expectations(rows[some], diagonal), self.size)
+        return np.concatenate(parts) @ shares / (self._lengths[: self.size] ** 2 @ shares)
 
     def residuals(self, rotation: Array, values: Real) -> Array:
         coefficients = self.coefficients(rotation)
@@ -99,10 +130,8 @@ class SearchSpace:
 
     def restart(self, rotation: Array, values: Real) -> None:
         """Keep only these Ritz vectors."""
-        coefficients, count = self.coefficients(rotation), len(values)
-        spare = self._team.scratch.array("addend", (count, self._pairs.shape[2]), self._pairs.dtype)
-        for side in (0, 1):
-            self._pairs[:count, side] = combine(coefficients, self._pairs[: self.size, side], self._team, spare)
+        count = self._overwrite(0, self.coefficients(rotation))
+        self._lengths[:count] = 1
         self.size, self._frame, self.hamiltonian = count, np.eye(count), np.diag(values)
 
     def _rows(self) -> Array:
@@ -120,9 +149,9 @@ def davidson(operator: Operator, guess: Array, tolerances: Real, team: Team, eag
     if len(space.hamiltonian) < count:
         raise NumericalFailure("The starting orbitals are not independent.")
     values, rotation = np.linalg.eigh(space.hamiltonian)
-    shares = abs(space.coefficients(rotation[:, :count])) ** 2
-    kinetic = np.concatenate(team.split(lambda some: diagonal_expectations(guess[some], operator.kinetic), len(guess)))
-    kinetic = kinetic @ shares / (squared_norms(guess) @ shares)
+    kinetic = space.rough_expectations(operator.kinetic, rotation[:, :count])
+    # About the least that H − ε can be outside the bands: compact states are stiffer.
+    floors = 0.1 + 0.2 * kinetic
 
     norms, active = np.zeros(count), np.arange(count)
     for iteration in range(MAX_ITERATIONS + 1):
@@ -143,7 +172,7 @@ def davidson(operator: Operator, guess: Array, tolerances: Real, team: Team, eag
             space.restart(rotation[:, :count], values[:count])
         corrections = space.free_rows(len(active))
         _precondition(
-            residuals, np.flatnonzero(unconverged), operator.kinetic, kinetic[active], norms[active], corrections, team
+            residuals, np.flatnonzero(unconverged), operator.kinetic, floors[active], norms[active], corrections, team
         )
         dimension = len(space.hamiltonian)
         space.extend(len(active), roughly=True)
@@ -154,12 +183,12 @@ def davidson(operator: Operator, guess: Array, tolerances: Real, team: Team, eag
 
 
 def _precondition(
-    residuals: Array, chosen: Integers, kinetic: Real, band_kinetic: Real, norms: Real, out: Array, team: Team
+    residuals: Array, chosen: Integers, kinetic: Real, floors: Real, norms: Real, out: Array, team: Team
 ) -> None:
-    """Divide by about H − ε: the kinetic energy of the plane wave where that is large, else a part of the band's."""
+    """Divide by about H − ε: the kinetic energy of the plane wave, plus the band's floor."""
     parts = out.real.dtype
     diagonal = np.repeat(kinetic.astype(parts), out.itemsize // parts.itemsize)
-    floors = (0.1 + 0.2 * band_kinetic).astype(parts)
+    floors = floors.astype(parts)
 
     def divide(some: slice) -> None:
         result = out[some].view(parts)

@@ -16,6 +16,8 @@ RESPONSE_RANGE = 0.01
 TOLERANCE_SHARE = 0.02
 # A rejected trial has already corrected the model along its direction, so the first cut is mild.
 CUTS = (0.7, 0.4, 0.4)
+# No step is longer than this many times the last.
+MOST_GROWTH = 4.0
 
 
 class Landscape(Generic[S]):
@@ -57,7 +59,7 @@ def adaptive_steps(
         else:
             if change < step.predicted / 4 or change >= 0:
                 radius = max(radius, 2 * step.length)
-            state, rejections = trial, 0
+            state, rejections, radius = trial, 0, min(radius, MOST_GROWTH * step.length) or radius
         quadratic = landscape.at(state)
         yield Trial(trial, step.damping, accepted), quadratic
         del trial  # a rejected one's orbitals

@@ -78,7 +78,7 @@ def scf_steps(model: Model, start: Start, scheme: Scheme, bounds: Errors) -> Ite
     for trial, quadratic in trials:
         state, errors = trial.state, None
         if trial.accepted and quadratic is not None:
-            errors = gauge.errors(quadratic.error + state.eigensolver_error)
+            errors = gauge.errors(state, quadratic.error + state.eigensolver_error, bounds)
             if errors.within(bounds):
                 yield Step(state, trial.damping, True, errors, state.v_in + quadratic.step().change, converged=True)
                 return

@@ -15,9 +15,11 @@ import numpy as np
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.scf.secants import CorrectedResponse
 
+POWER=.5
 MAX_MODES = 200
-# Near a magnetic instability a mode is very soft, and the model is not to be trusted with a longer step than this gives.
-LEAST_CURVATURE = 0.3
+# The least curvature that is believed: of a mode that only the model knows, and of one that the secants have measured.
+LEAST_MODELLED_CURVATURE = 0.3
+LEAST_MEASURED_CURVATURE = 0.01
 # Lanczos stops when the step would leave this share of the energy's error, were the model exact.
 UNSOLVED_SHARE = 4e-4
 
@@ -35,9 +37,10 @@ class Quadratic:
         self._response = response
         self._fed_back: list[Real] = []  # KAq for each Lanczos vector q
         vectors: list[tuple[Real, Real]] = []  # q and Aq
-        diagonal, lengths = [], []
+        diagonal, lengths, measured = [], [], []
         vector = response.residual
         self._curvatures, self._modes, self._slopes = np.zeros(0), np.zeros((0, 0)), np.zeros(0)
+        self._believed = np.zeros(0)
         while len(vectors) < MAX_MODES:
             image = response.screening(vector)
             length = float(np.sqrt(max(vector @ image, 0)))
@@ -52,6 +55,11 @@ class Quadratic:
                 vector = vector - (image @ vector) * q
             self._curvatures, self._modes = np.linalg.eigh(np.diag(diagonal) + np.diag(lengths[1:], -1))
             self._slopes = lengths[0] * self._modes[0]
+            measured.append(response.measured_parts(vectors[-1][0]))
+            guessed = np.maximum(1 - ((self._modes.T @ measured) ** 2).sum(axis=1), 0)
+            # A soft or unstable mode goes downhill too, never to a saddle.
+            floor = LEAST_MEASURED_CURVATURE + LEAST_MODELLED_CURVATURE * guessed**POWER
+            self._believed = np.maximum(abs(self._curvatures), floor)
 
     @property
     def error(self) -> float:
@@ -76,8 +84,7 @@ class Quadratic:
         return Proposal(self._response.expanded(change), length, predicted, length / full if full else 1.0)
 
     def _gains(self, shift: float) -> Real:
-        """One over the curvature. A mode that is soft or unstable goes downhill too, never to a saddle, and not far."""
-        return 1 / (np.maximum(abs(self._curvatures), LEAST_CURVATURE) + shift)
+        return 1 / (self._believed + shift)
 
     def _is_solved(self, next_length: float) -> bool:
         left = next_length * self._modes[-1] @ (self._slopes * self._gains(0))

@@ -80,7 +80,7 @@ class CorrectedResponse:
             np.append(pair.y.resolved, [pair.y.rest @ p.rest for p in self._potentials]) for pair in secants.pairs
         ]
         kept = conjugated(list(zip(known[::2], densities, known[1::2], strict=True)))
-        self._scale = 1.0
+        self._scale, self._measured = 1.0, [y for _, y, _ in kept]
         # As in L-BFGS: what the model got wrong in the last directions, it probably gets wrong in the next.
         if ratios := [s @ self.screening(s) for s, _, _ in kept[::-1][:SCALING_SECANTS]]:
             self._scale = float(np.clip(np.exp(-np.log(np.maximum(ratios, 1e-10)).mean()), *SCALE_LIMITS))
@@ -101,6 +101,10 @@ class CorrectedResponse:
         for a, b in self._kernel_terms:
             result += (b @ density) * a + (a @ density) * b
         return result
+
+    def measured_parts(self, potential: Real) -> Real:
+        """Its components along the secants, which are orthonormal in the metric of the screening."""
+        return np.array([y @ potential for y in self._measured])
 
     def expanded(self, potential: Real) -> Real:
         """The full vector of a short potential."""
