@@ -97,7 +97,7 @@ class Model:
         return Stars(self.basis.grid, self.symmetry)
 
     def evaluate(self, v: Real, near: State | Guess, tolerance: float, double: bool = False) -> State:
-        """Diagonalise, starting from the orbitals of ``near``, until occupied bands have a residual of ``tolerance``."""
+        """Diagonalise, from the orbitals of ``near``, until occupied bands have a residual of ``tolerance``."""
         start = near.bands if isinstance(near, State) else near
         v = self.symmetrised(v)  # real orbitals and the reduced mesh rely on it
         bands, applications = self.solver(v).occupied_bands(start, tolerance, double)

@@ -24,11 +24,9 @@ from ase import Atoms
 from ase.build import add_adsorbate, bulk, fcc100, molecule
 from ase.dft.bandgap import bandgap
 from ase.units import Bohr, Hartree, Rydberg
+from quantum_espresso import numbers, without_noisy_tail
 
 from ase_adaptive import AdaptiveDFT
-
-# Beyond this radius, in Bohr, the files' local potentials are noise. We read −Z/r there; pw.x must be handed it.
-TAIL_RADIUS = 6.0
 
 
 class Figure(NamedTuple):
@@ -98,23 +96,6 @@ class Bench:
         )
         if done.returncode:
             sys.exit(f"{shlex.join(command)} failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")
-
-
-def without_noisy_tail(upf: str) -> str:
-    def body(tag: str) -> slice:
-        start = upf.index(">", upf.index(f"<{tag} ")) + 1
-        return slice(start, upf.index(f"</{tag}>"))
-
-    radii, potential = (np.array(upf[body(tag)].split(), float) for tag in ("PP_R", "PP_LOCAL"))
-    valence = float(upf.partition('z_valence="')[2].partition('"')[0])
-    far = radii.round(6) >= TAIL_RADIUS
-    potential[far] = -2 * valence / radii[far]
-    place = body("PP_LOCAL")
-    return "\n".join([upf[: place.start], *map(str, potential), upf[place.stop :]])
-
-
-def numbers(row: np.ndarray) -> str:
-    return " ".join(f"{value:.12f}" for value in row)
 
 
 def values(output: ElementTree.Element, path: str) -> np.ndarray:

@@ -25,7 +25,7 @@ def pseudos(*symbols: str, source: object = "gth") -> tuple[Pseudopotential, ...
 
 def grid_for(cell: Real, ecut: float, shape: Sequence[int] | None = None) -> Grid:
     radius = 2 * np.sqrt(2 * ecut)
-    return Grid.holding(cell, shape or default_shape(cell, radius), radius)
+    return Grid.holding(cell, shape or default_shape(cell, radius, (4, 4, 4)), radius)
 
 
 def basis_for(

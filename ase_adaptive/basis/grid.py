@@ -29,23 +29,18 @@ def smallest_shape(cell: Real, radius: float) -> Shape:
     return tuple(2 * int(extent + 1e-9) + 1 for extent in sphere_extent(cell, radius))
 
 
-def fast_size(least: int, multiple: int = 1) -> int:
-    """The next size without a prime factor above 7."""
+def fast_size(least: int, multiple: int = 1, primes: int = 2 * 3 * 5 * 7) -> int:
+    """The next size that has only these prime factors."""
     size = -(-least // multiple) * multiple
-    while math.gcd(size, 210**12) != size:
+    while math.gcd(size, primes**16) != size:
         size += multiple
     return size
 
 
-def default_shape(cell: Real, radius: float) -> Shape:
-    """A fast grid that holds the sphere, and that the usual fractional translations map onto itself.
-
-    It depends on the lattice alone, so that moving an atom never changes it.
-    """
-    lengths = np.linalg.norm(cell, axis=1)
-    cosines = abs(cell @ cell.T / np.outer(lengths, lengths))[[1, 0, 0], [2, 2, 1]]
-    hexagonal = np.allclose(np.sort(cosines), [0, 0, 0.5], atol=0.02)
-    return tuple(fast_size(least, 6 if hexagonal else 4) for least in smallest_shape(cell, radius))
+def default_shape(cell: Real, radius: float, multiples: Sequence[int] = (1, 1, 1)) -> Shape:
+    """The smallest grid that holds the sphere, by the rule of pw.x, so that the forces agree with its own."""
+    sizes = zip(smallest_shape(cell, radius), multiples, strict=True)
+    return tuple(fast_size(least, multiple, primes=2 * 3 * 5) for least, multiple in sizes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +64,7 @@ class Grid:
         ) * z
         inside = g2 <= radius**2
         inside[..., 0] &= ((y > 0) | ((y == 0) & (x >= 0)))[..., 0]
-        miller = np.argwhere(inside) - [x.size // 2, y.size // 2, 0]
+        miller: Array = np.argwhere(inside) - np.array([x.size // 2, y.size // 2, 0], np.intp)
         return cls(cell, tuple(int(n) for n in shape), miller[np.argsort(g2[inside])])
 
     def coarser(self, radius: float) -> "Grid":

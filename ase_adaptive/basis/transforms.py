@@ -30,7 +30,7 @@ class Transforms:
     ) -> None:
         self.method, self._measure = method, measure
         self._axes = np.argsort(shape, kind="stable")
-        by_fft = {"matrix": [], "hybrid": self._axes[2:], "fftw": self._axes}[method]
+        by_fft = self._axes[{"matrix": 3, "hybrid": 2, "fftw": 0}[method] :]
         self.shape = tuple(fast_size(n, 2) if a in by_fft and not exact_shape else n for a, n in enumerate(shape))
         self._reach = np.max([abs(sphere.miller).max(axis=0) for sphere in spheres], axis=0)
         # Products of cos + sin have an odd part that aliases. It stays odd only if the grid is symmetric about the

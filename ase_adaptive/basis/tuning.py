@@ -17,6 +17,7 @@ from ase_adaptive.basis.transforms import METHODS, LocalPotential, Method, Trans
 from ase_adaptive.cache import atomic_write, cache_directory
 from ase_adaptive.errors import BadInput
 from ase_adaptive.machine import processor_name
+from ase_adaptive.numerics.arrays import Array
 from ase_adaptive.parallel import Scratch
 from ase_adaptive.version import __version__
 
@@ -52,7 +53,7 @@ def fastest_transforms(
 
 def _seconds(transforms: Transforms, grid: Grid, sphere: Sphere, single: bool) -> float:
     potential, scratch = LocalPotential(transforms, grid, np.ones(len(grid), complex)), Scratch()
-    rows = np.ones((4, len(sphere)), sphere.dtype(single))
+    rows: Array = np.ones((4, len(sphere)), sphere.dtype(single))
     out, times = np.empty_like(rows), []
     for _ in range(4):
         start = time.perf_counter()

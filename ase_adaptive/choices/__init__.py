@@ -54,7 +54,7 @@ def choose(atoms: Atoms, settings: Settings, pseudos: tuple[Pseudopotential, ...
         pseudos=pseudos,
         ecut=ecut,
         kpts=choose_kpts(atoms, settings, held),
-        shape=choose_shape(cell, ecut, settings, held),
+        shape=choose_shape(atoms, cell, ecut, settings, held),
         first_cell=held.first_cell,
         spins=spins,
         moments=moments,

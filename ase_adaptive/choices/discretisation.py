@@ -8,11 +8,15 @@ from ase import Atoms
 from ase.units import Hartree
 
 from ase_adaptive.basis.grid import Shape, default_shape, smallest_shape, sphere_extent
+from ase_adaptive.crystal.structure import nearest_image
 from ase_adaptive.errors import BadInput
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.parameters import Settings, is_path
 from ase_adaptive.sampling import MeshChoice, PointList, resolve_kpts
+from ase_adaptive.vacuum import vacuum_axes
 
+# Å. More than the displacements of finite differences and frozen phonons.
+NEARLY_SYMMETRIC = 0.05
 # An automatic mesh and grid are held up to this principal strain, so that an equation of state is smooth.
 HELD_STRAIN = 0.08
 
@@ -42,7 +46,7 @@ def choose_kpts(atoms: Atoms, settings: Settings, held: Held) -> MeshChoice | Po
     return held.kpts if held.kpts and isinstance(fresh, MeshChoice) and fresh.automatic else fresh
 
 
-def choose_shape(cell: Real, ecut: float, settings: Settings, held: Held) -> Shape:
+def choose_shape(atoms: Atoms, cell: Real, ecut: float, settings: Settings, held: Held) -> Shape:
     radius = math.sqrt(2 * ecut)
     if settings.gpts is not None:
         least = tuple(int(width) + 1 for width in 2 * sphere_extent(cell, radius))
@@ -54,7 +58,25 @@ def choose_shape(cell: Real, ecut: float, settings: Settings, held: Held) -> Sha
         return settings.gpts
     if held.shape and _holds(held.shape, smallest_shape(cell, 2 * radius)):
         return held.shape
-    return default_shape(cell, 2 * radius)
+    return default_shape(cell, 2 * radius, _divisions(atoms))
+
+
+def _divisions(atoms: Atoms) -> list[int]:
+    """For each axis, the number of parts into which the atoms of an element cut it, such as four in diamond.
+
+    A grid with a multiple of that keeps the screw axes and glide planes. The test is loose, and blind to the origin and
+    the order of the atoms, so a crystal and a slightly displaced copy get the same grid.
+    """
+    positions, divisions = atoms.get_scaled_positions(wrap=False), [1, 1, 1]
+    for axis in np.flatnonzero(atoms.pbc & ~np.array(vacuum_axes(atoms))):
+        for number in set(atoms.numbers.tolist()):
+            coordinates = positions[atoms.numbers == number, axis]
+            for parts in (1, 2, 3, 4, 6):
+                offsets = nearest_image(parts * (coordinates - coordinates[0])) / parts
+                if np.ptp(offsets) * atoms.cell.lengths()[axis] < NEARLY_SYMMETRIC:
+                    divisions[axis] = math.lcm(divisions[axis], parts)
+                    break
+    return divisions
 
 
 def check_cutoff(cell: Real, ecut: float, bands: int, settings: Settings) -> None:

@@ -107,7 +107,9 @@ class SearchSpace:
         known, count = coefficients.shape
         spare = self._team.scratch.array("addend", (count, self._pairs.shape[2]), self._pairs.dtype)
         for side in (0, 1):
-            self._pairs[start : start + count, side] = combine(coefficients, self._pairs[:known, side], self._team, spare)
+            self._pairs[start : start + count, side] = combine(
+                coefficients, self._pairs[:known, side], self._team, spare
+            )
         return count
 
     def coefficients(self, rotation: Array) -> Array:
@@ -138,7 +140,7 @@ class SearchSpace:
         return self._pairs[: self.size].reshape(2 * self.size, -1)
 
 
-def davidson(operator: Operator, guess: Array, tolerances: Real, team: Team, eager: Real | None = None) -> Eigenpairs:
+def davidson(operator: Operator, guess: Array, tolerances: Real, team: Team, eager: Array | None = None) -> Eigenpairs:
     """As many eigenpairs as there are tolerances, or the best that a limited effort gives.
 
     The work is in the precision of the guess, which is left untouched. Bands marked ``eager`` get at least one

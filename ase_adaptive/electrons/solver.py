@@ -11,7 +11,7 @@ from ase_adaptive.electrons.bands import Bands
 from ase_adaptive.electrons.eigensolver import Eigenpairs, davidson
 from ase_adaptive.electrons.hamiltonian import Hamiltonian
 from ase_adaptive.electrons.occupations import Filling, Occupations
-from ase_adaptive.electrons.starting_orbitals import atomic_orbitals, padded
+from ase_adaptive.electrons.starting_orbitals import ATOMIC_BLUR, atomic_orbitals, padded
 from ase_adaptive.errors import NumericalFailure
 from ase_adaptive.numerics.arrays import Array, Real
 from ase_adaptive.parallel import Team
@@ -58,7 +58,7 @@ class BandSolver:
             orbitals = {block: pair.vectors for block, pair in pairs.items()}
             tried, tolerances = tolerances, self._tolerances(eigenvalues, occupations, tolerance)
             # A band that missed what it was asked for would miss it again. The energy's error estimate counts it.
-            again = ((residuals > SLACK * tolerances) & (tried > SLACK * tolerances)).any(axis=2)
+            again = np.asarray((np.minimum(residuals, tried) > SLACK * tolerances).any(axis=2))
             if more := self._missing_bands(eigenvalues, occupations, tolerance):
                 count, again = count + more, np.ones_like(again)
                 tolerances = np.pad(tolerances, ((0, 0), (0, 0), (0, more)), constant_values=max(tolerance, 0.02))
@@ -87,10 +87,10 @@ class BandSolver:
 
             def from_atoms(dtype: type) -> Array:
                 rows = atomic_orbitals(self.structure, count).rows(sphere, np.dtype(dtype), team)
-                return padded(rows, sphere, count, block)
+                return padded(rows, sphere, count, block, ATOMIC_BLUR)
 
             if block in orbitals:
-                guess = orbitals[block].astype(sphere.dtype(single), copy=False)
+                guess: Array = orbitals[block].astype(sphere.dtype(single), copy=False)
                 guess = guess if len(guess) >= count else padded(guess, sphere, count, block)
             else:
                 guess = from_atoms(sphere.dtype(single))

@@ -9,6 +9,8 @@ from ase_adaptive.numerics.arrays import Array
 
 # Random orbitals beside the atomic ones, which find the states between the atoms and those of other symmetries.
 SCOUTS = 2
+# H keeps the symmetry of a start, so atomic orbitals get this much noise, from which a missing state can grow.
+ATOMIC_BLUR = 0.1
 
 
 def atomic_orbitals(structure: Structure, bands: int) -> AtomicFunctions:
@@ -20,14 +22,17 @@ def atomic_orbitals(structure: Structure, bands: int) -> AtomicFunctions:
     return AtomicFunctions(structure, {p: [o.radial for o in p.atom.orbitals] for p in structure.species})
 
 
-def padded(rows: Array, sphere: Sphere, count: int, seed: tuple[int, ...]) -> Array:
-    """The rows, with smooth random ones up to ``count`` and a few beyond."""
-    extra = max(count - len(rows), 0) + SCOUTS
+def padded(rows: Array, sphere: Sphere, count: int, seed: tuple[int, ...], blur: float = 0.0) -> Array:
+    """The rows, with smooth random ones up to ``count`` and a few beyond. The rows get ``blur`` times such a one."""
+    total = max(count, len(rows)) + SCOUTS
     smoothest = np.argsort(sphere.q2, kind="stable")[: 3 * (count + SCOUTS) + 20]
     generator = np.random.default_rng([len(rows), *seed])
-    noise = generator.standard_normal((extra, len(smoothest)))
+    noise = generator.standard_normal((total, len(smoothest)))
     if not sphere.is_real:
         noise = noise + 1j * generator.standard_normal(noise.shape)
-    result = np.concatenate([rows, np.zeros((extra, len(sphere)), rows.dtype)])
-    result[len(rows) :, smoothest] = noise / (1 + (np.arange(len(smoothest)) / count) ** 2)
+    noise /= 1 + (np.arange(len(smoothest)) / count) ** 2
+    noise /= np.linalg.norm(noise, axis=1, keepdims=True)
+    noise[: len(rows)] *= blur
+    result = np.concatenate([rows, np.zeros((total - len(rows), len(sphere)), rows.dtype)])
+    result[:, smoothest] += noise
     return result

@@ -1,5 +1,7 @@
 """The start of an SCF that has no earlier one to learn from."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from ase_adaptive.electrons.bands import Fields
@@ -7,6 +9,8 @@ from ase_adaptive.electrons.solver import Guess
 from ase_adaptive.model import Model
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.scf.driver import Start
+
+_last_potential: WeakKeyDictionary[Model, tuple[Real, Real]] = WeakKeyDictionary()
 
 
 def atomic_density(model: Model, moments: Real) -> Fields:
@@ -23,7 +27,11 @@ def atomic_density(model: Model, moments: Real) -> Fields:
 
 
 def atomic_potential(model: Model, moments: Real) -> Real:
-    return model.potential(atomic_density(model, moments))
+    """The last one is kept, since both the start of an SCF and what is remembered of it refer to it."""
+    known = _last_potential.get(model)
+    if known is None or not np.array_equal(known[0], moments):
+        known = _last_potential[model] = moments, model.potential(atomic_density(model, moments))
+    return known[1].copy()
 
 
 def cold_start(model: Model, moments: Real, bands: int) -> Start:

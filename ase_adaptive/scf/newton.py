@@ -5,7 +5,7 @@ With A = −χ₀ and the metric ⟨u, v⟩ = u·Av,
     E(V + δV) = E − ⟨R, δV⟩ + ⟨δV, (1 + KA) δV⟩ / 2.
 
 Along one direction this is the parabola of Herbst and Levitt. The metric weighs a potential by what it does to the
-density, so it is blind to the vacuum, and it makes 1 + KA symmetric. Lanczos's method then finds the modes that R excites.
+density, so it is blind to the vacuum. It also makes 1 + KA symmetric, so Lanczos's method finds the modes in R.
 """
 
 from dataclasses import dataclass
@@ -15,7 +15,6 @@ import numpy as np
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.scf.secants import CorrectedResponse
 
-POWER=.5
 MAX_MODES = 200
 # The least curvature that is believed: of a mode that only the model knows, and of one that the secants have measured.
 LEAST_MODELLED_CURVATURE = 0.3
@@ -43,7 +42,7 @@ class Quadratic:
         self._believed = np.zeros(0)
         while len(vectors) < MAX_MODES:
             image = response.screening(vector)
-            length = float(np.sqrt(max(vector @ image, 0)))
+            length = max(float(vector @ image), 0.0) ** 0.5
             if length == 0 or (vectors and self._is_solved(length)):
                 break
             lengths.append(length)
@@ -58,7 +57,7 @@ class Quadratic:
             measured.append(response.measured_parts(vectors[-1][0]))
             guessed = np.maximum(1 - ((self._modes.T @ measured) ** 2).sum(axis=1), 0)
             # A soft or unstable mode goes downhill too, never to a saddle.
-            floor = LEAST_MEASURED_CURVATURE + LEAST_MODELLED_CURVATURE * guessed**POWER
+            floor = LEAST_MEASURED_CURVATURE + LEAST_MODELLED_CURVATURE * np.sqrt(guessed)
             self._believed = np.maximum(abs(self._curvatures), floor)
 
     @property
@@ -71,7 +70,7 @@ class Quadratic:
         shift, full = 0.0, float(np.linalg.norm(self._slopes * self._gains(0)))
         while np.linalg.norm(amplitudes := self._slopes * self._gains(shift)) > radius:
             shift = max(1.1 * shift, 0.01)
-        # What the metric cannot see has curvature 1. So δV is that step, plus for each mode a multiple of KAq = (λ − 1) q.
+        # What the metric cannot see has curvature 1. δV is that step, plus multiples of KAq = (λ − 1) q.
         plain, feedback = 1 / (1 + shift), self._curvatures - 1
         extra = np.divide(
             self._gains(shift) - plain, feedback, out=np.full_like(feedback, -(plain**2)), where=abs(feedback) > 1e-6

@@ -86,7 +86,9 @@ class CorrectedResponse:
             self._scale = float(np.clip(np.exp(-np.log(np.maximum(ratios, 1e-10)).mean()), *SCALE_LIMITS))
         for s, y, z in kept:
             guess, miss = self.screening(s), z - self.kernel(y)
-            self._screening_terms += [(y, 1.0), *([(guess, -1 / (s @ guess))] if s @ guess > 0 else [])]
+            self._screening_terms.append((y, 1.0))
+            if (expected := float(s @ guess)) > 0:
+                self._screening_terms.append((guess, -1 / expected))
             if CORRECT_KERNEL:
                 self._kernel_terms.append((miss - (miss @ y) / 2 * s, s))
 
@@ -128,7 +130,7 @@ def conjugated(secants: list[tuple[Real, Real, Real]]) -> list[tuple[Real, Real,
     for s, y, z in reversed(secants):
         size, asymmetry = s @ y, 0.0
         for s_new, y_new, z_new in kept:
-            by_s, by_y = y_new @ s, s_new @ y
+            by_s, by_y = float(y_new @ s), float(s_new @ y)
             s, y, z = s - by_s * s_new, y - by_y * y_new, z - by_y * z_new
             asymmetry += (by_s - by_y) ** 2
         left = s @ y

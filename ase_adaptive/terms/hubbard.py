@@ -70,7 +70,9 @@ class Hubbard(Term):
             amplitudes = overlaps(self._projectors(sphere, orbitals.dtype, team), orbitals, team)
             return np.outer(np.eye(spins)[spin], ((amplitudes * weights) @ amplitudes.conj().T).real[self._same_site])
 
-        return np.array([self.symmetrised(row) for row in sum_over_blocks(bands, (spins, len(self.strengths)), matrices)])
+        return np.array(
+            [self.symmetrised(row) for row in sum_over_blocks(bands, (spins, len(self.strengths)), matrices)]
+        )
 
     def atomic_matrices(self, moments: Real, spins: int) -> Real:
         """Spherical shells with the free atom's electrons, polarised as far as the moment asks and the shell allows."""

@@ -47,7 +47,9 @@ class ExchangeCorrelation(Term):
         self._over_points(respond, values.shape[2])
         return Contribution(potential=self._potential(changes))
 
-    def forces(self, electrons: Electrons) -> Real:
+    def forces(self, electrons: Electrons) -> Real | float:
+        if not self._core.field.any():
+            return 0.0
         return -self._core.gradients(np.mean(self.evaluate(electrons.density).potential, axis=0))
 
     def stress(self, electrons: Electrons) -> Real:

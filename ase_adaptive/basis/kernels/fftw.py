@@ -58,7 +58,7 @@ class HybridKernel(MatrixKernel):
         quadrants = lines.reshape(-1, 4, self._half[1] * self._line)
         quadrants.view(self.box.dtype)[:, 1:3] *= -1j
         unfolded = np.matmul(self._fold[1], quadrants, out=scratch.array("folded", quadrants.shape, self._real))
-        columns = lines.view(self.box.dtype).reshape(-1, self._depth)
+        columns: Array = lines.view(self.box.dtype).reshape(-1, self._depth)
         self._plans.run(unfolded.view(self.box.dtype).reshape(columns.shape), columns, 1, "FFTW_FORWARD")
         return columns.reshape(len(lines), -1)
 
@@ -71,7 +71,7 @@ class FftwKernel:
 
     def __init__(self, box: Box, measure: bool) -> None:
         self.box = box
-        self._real = np.zeros(0, box.dtype).real.dtype
+        self._real: np.dtype = np.zeros(0, box.dtype).real.dtype
         self._width = [min(2 * reach + 1, size) for reach, size in zip(box.reach, box.shape, strict=True)]
         self._plans = Plans(measure)
 

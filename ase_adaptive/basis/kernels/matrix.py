@@ -31,7 +31,7 @@ BATCH_BYTES = 1_000_000
 class MatrixKernel:
     def __init__(self, box: Box) -> None:
         self.box = box
-        self._real = np.zeros(0, box.dtype).real.dtype
+        self._real: np.dtype = np.zeros(0, box.dtype).real.dtype
         self._parts = np.dtype(box.dtype).itemsize // self._real.itemsize
         self._half = box.reach[0] + 1, box.reach[1] + 1
         self._line = box.shape[2] * self._parts

@@ -1,0 +1,115 @@
+"""Counts diagonalisations as Herbst and Levitt do, and keeps the results of a benchmark on disk."""
+
+import json
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.units import Hartree
+
+from ase_adaptive.assembly import analyse, assemble
+from ase_adaptive.choices import choose
+from ase_adaptive.electrons.bands import Fields
+from ase_adaptive.model import Model
+from ase_adaptive.parallel import Ranks, Team
+from ase_adaptive.parameters import DEFAULTS, Settings, normalise
+from ase_adaptive.pseudo.library import load_pseudopotentials
+from ase_adaptive.scf.driver import Scheme, Start, Step, scf_steps
+from ase_adaptive.scf.guess import cold_start
+from ase_adaptive.scf.stopping import Errors
+
+Record = dict[str, Any]
+LIMIT = 100
+TARGET, AGREEMENT = 1e-10, 1e-11  # Hartree
+# A run that stays so far above its own best for so long has failed, and its wild potentials are slow to diagonalise.
+DIVERGED_HARTREE, DIVERGED_STEPS = 1.0, 15
+
+
+def count(atoms: Atoms, parameters: Record, noise: float = 0.0, threads: int = 1) -> Record:
+    """The diagonalisations until the free energy is first within 1e-10 Ha of its final value; None past 100.
+
+    The run goes on until three steps in a row agree to 1e-11 Ha, or to rounding. Seconds are processor time.
+    """
+    began, team = time.process_time(), Team()
+    settings = Settings.from_mapping(DEFAULTS | normalise(parameters))
+    pseudos = load_pseudopotentials(atoms.get_chemical_symbols(), settings.pseudopotentials, settings.xc)
+    choices = choose(atoms, settings, pseudos)
+    scheme = Scheme(settings.damping, settings.preconditioner, settings.anderson)
+    with team.working(threads):
+        model = assemble(atoms, settings, choices, analyse(atoms, settings, choices), team, Ranks())
+        start = with_noise(cold_start(model, choices.moments, choices.bands), model, noise)
+        trace, window = follow(scf_steps(model, start, scheme, Errors(0, 0, 0)), began)
+    energies = np.array([step["energy"] for step in trace])
+    last = next(step for step in reversed(trace) if step["accepted"])
+    steps = int(np.argmax(abs(energies - last["energy"]) <= window)) + 1 if window else LIMIT + 1
+    return {
+        "count": steps if steps <= LIMIT else None,
+        "applications": sum(step["applications"] for step in trace[:steps]),
+        "seconds": trace[:steps][-1]["seconds"],
+        "free_energy": last["energy"] * Hartree,
+        "moment": last["moment"],
+        "atoms": len(atoms),
+        "trace": trace,
+    }
+
+
+def with_noise(start: Start, model: Model, hartree: float) -> Start:
+    """Uniform noise between zero and ``hartree`` at each grid point."""
+    grid, potential = model.basis.grid, start.potential.copy()
+    for field in Fields.of(potential, model.basis).smooth:
+        field += grid.to_fourier(np.random.default_rng(0).uniform(0, hartree, grid.shape))
+    return replace(start, potential=potential)
+
+
+def follow(steps: Iterator[Step], began: float) -> tuple[list[Record], float | None]:
+    """The record of each step, and how near the final energy counts as reached. That is None after a failure."""
+    trace: list[Record] = []
+    for step in steps:
+        state = step.state
+        electrons = state.bands.weights.sum(axis=(1, 2))
+        trace.append(
+            {
+                "energy": state.energy,
+                "damping": step.damping,
+                "accepted": step.accepted,
+                "applications": state.applications,
+                "moment": float(electrons[0] - electrons[-1]),
+                "seconds": time.process_time() - began,
+            }
+        )
+        spread = np.ptp([record["energy"] for record in trace[-3:]]) if len(trace) >= 3 else np.inf
+        if not state.bands.single and spread <= max(AGREEMENT, 2 * state.rounding_error):
+            return trace, max(TARGET, 2 * state.rounding_error)
+        energies = [record["energy"] for record in trace]
+        if min(energies[-DIVERGED_STEPS:]) > min(energies) + DIVERGED_HARTREE:
+            break
+        if len(trace) >= (LIMIT + 15 if spread < 10 * TARGET else LIMIT):
+            break
+    return trace, None
+
+
+def saved(folder: Path, name: str) -> Record | None:
+    path = folder / f"{name}.json"
+    return json.loads(path.read_text()) if path.exists() else None
+
+
+def run_missing(folder: Path, jobs: Iterable[tuple[str, Callable[[], Record]]], processes: int) -> None:
+    """Each named job that has no result yet. Results are saved as they come, so a benchmark can be stopped."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with ProcessPoolExecutor(processes, max_tasks_per_child=1) as pool:
+        running = [pool.submit(_run, folder, name, job) for name, job in jobs if saved(folder, name) is None]
+        for done in as_completed(running):
+            print(done.result(), flush=True)
+
+
+def _run(folder: Path, name: str, job: Callable[[], Record]) -> str:
+    record = saved(folder, name) or job()
+    draft = folder / f"{name}.draft"
+    draft.write_text(json.dumps(record))
+    draft.replace(folder / f"{name}.json")
+    return f"{name}: {record['count'] or 'failed'} in {record['seconds']:.0f} s"

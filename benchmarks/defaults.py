@@ -1,0 +1,122 @@
+"""Whether the defaults are sound: lattice constants without any keyword, and an SCF for every embedded element.
+
+    python benchmarks/defaults.py lattice
+    python benchmarks/defaults.py elements [--ecut 600]
+
+A lattice constant is where the pressure vanishes, from the energies of four cells. It is found once with no keyword,
+and once with 1.6 times the cutoff and 1.4 times the k-points along each axis.
+"""
+
+import argparse
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+from ase.build import bulk
+from ase.data import atomic_numbers, covalent_radii, reference_states
+from counting import Record, run_missing, saved
+from hard_set import ours
+
+from ase_adaptive import AdaptiveDFT, recommended_ecut
+from ase_adaptive.errors import BadInput
+from ase_adaptive.pseudo.library import load_pseudopotentials
+
+CRYSTALS = {
+    "Si": ("diamond", 5.47),
+    "Al": ("fcc", 4.04),
+    "Cu": ("fcc", 3.64),
+    "Fe": ("bcc", 2.84),
+    "MgO": ("rocksalt", 4.25),
+}
+
+
+def lattice_constant(formula: str, converged: bool) -> Record:
+    began, (structure, a) = time.process_time(), CRYSTALS[formula]
+    calc, lengths, energies, steps = AdaptiveDFT(txt=None, threads=1), a * np.linspace(1.018, 0.982, 4), [], 0
+    if converged:
+        chosen = calc.describe(bulk(formula, structure, lengths[0]))
+        chosen = chosen.get("resolved", chosen)
+        calc.set(
+            ecut=1.6 * chosen["ecut"], kpts={"size": [round(1.4 * n) for n in chosen["kpts"]["size"]], "gamma": True}
+        )
+    for length in lengths:
+        energies.append(calc.get_potential_energy(bulk(formula, structure, length)))
+        steps += len(calc.scf_history)
+    cubic = np.polynomial.Polynomial.fit(lengths**-2, energies, 3)  # Birch-Murnaghan
+    minimum = min(cubic.deriv().roots(), key=lambda x: abs(x - a**-2))
+    chosen = calc.resolved_parameters
+    return {
+        "a": float(minimum.real**-0.5),
+        "ecut": chosen["ecut"],
+        "mesh": chosen["kpts"]["size"][0],
+        "count": steps,
+        "seconds": time.process_time() - began,
+    }
+
+
+def lattice(results: Path, processes: int) -> None:
+    jobs = [
+        (f"{formula} {tight}", partial(lattice_constant, formula, tight))
+        for formula in CRYSTALS
+        for tight in (False, True)
+    ]
+    run_missing(results, jobs, processes)
+    print("| Crystal | Default: eV, mesh | a / Å | Reference: eV, mesh | a / Å | Difference |\n" + "|---" * 6 + "|")
+    for formula in CRYSTALS:
+        runs = [saved(results, f"{formula} {tight}") or {} for tight in (False, True)]
+        columns = " | ".join(f"{run['ecut']:.0f}, {run['mesh']}³ | {run['a']:.4f}" for run in runs)
+        print(f"| {formula} | {columns} | {runs[0]['a'] / runs[1]['a'] - 1:+.2%} |")
+
+
+def simple_solid(symbol: str) -> Atoms:
+    """The element's own lattice if that is cubic with one atom; else fcc, with neighbours about a bond apart."""
+    state = reference_states[atomic_numbers[symbol]] or {}
+    if state.get("symmetry") in ("fcc", "bcc"):
+        return bulk(symbol)
+    distance = state["a"] if state.get("symmetry") == "hcp" else 2.2 * max(covalent_radii[atomic_numbers[symbol]], 0.8)
+    atoms = bulk(symbol, "fcc", distance * 2**0.5)
+    atoms.set_initial_magnetic_moments([2.0 if symbol in ("Mn", "Co") else 0.0])
+    return atoms
+
+
+def elements(results: Path, processes: int, most_ecut: float, mesh: int | None) -> None:
+    jobs = []
+    for symbol in list(atomic_numbers)[1:]:
+        try:
+            load_pseudopotentials([symbol], "gth", "PBE")
+        except BadInput:
+            continue
+        parameters = {
+            "ecut": min(recommended_ecut([symbol], "gth"), most_ecut),
+            "kpts": mesh and {"size": [mesh] * 3, "gamma": True},
+        }
+        jobs.append((f"element {symbol}", partial(ours, simple_solid(symbol), parameters)))
+    run_missing(results, jobs, processes)
+    counts = {name.split()[1]: (saved(results, name) or {})["count"] for name, _ in jobs}
+    done = [steps for steps in counts.values() if steps]
+    print(
+        f"{len(done)} of {len(counts)} converge, in {min(done)} to {max(done)} diagonalisations (median {np.median(done):g})"
+    )
+    print("Failed:", ", ".join(symbol for symbol, steps in counts.items() if not steps) or "none")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("what", choices=["lattice", "elements"])
+    parser.add_argument("--ecut", type=float, default=np.inf, help="a cap on the cutoff of the elements, in eV")
+    parser.add_argument("--mesh", type=int, help="k-points along each axis for the elements")
+    parser.add_argument("--results", type=Path, default=Path("results/defaults"))
+    parser.add_argument("--processes", type=int, default=1)
+    args = parser.parse_args()
+    warnings.simplefilter("ignore")
+    if args.what == "lattice":
+        lattice(args.results, args.processes)
+    else:
+        elements(args.results, args.processes, args.ecut, args.mesh)
+
+
+if __name__ == "__main__":
+    main()

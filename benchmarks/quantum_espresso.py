@@ -1,0 +1,145 @@
+"""Runs pw.x on the atoms and keywords of one of our calculations, with its own defaults for all the rest."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.units import Bohr, Rydberg
+
+from ase_adaptive.pseudo.library import load_pseudopotentials
+
+# Beyond this radius, in Bohr, the files' local potentials are noise. We read −Z/r there; pw.x must be handed it.
+TAIL_RADIUS = 6.0
+
+
+@dataclass(frozen=True)
+class Output:
+    text: str
+    seconds: float
+
+    @property
+    def converged(self) -> bool:
+        return "convergence has been achieved" in self.text and "convergence NOT" not in self.text
+
+    @property
+    def iterations(self) -> int:
+        return self.text.count("iteration #")
+
+    @property
+    def free_energies(self) -> list[float]:
+        return [float(value) * Rydberg for value in re.findall(r"(?m)^!.*= *(\S+)", self.text)]
+
+    @property
+    def moment(self) -> float:
+        return float([0, *re.findall(r"total magnetization *= *(\S+)", self.text)][-1])
+
+    @property
+    def megabytes(self) -> float:
+        """Its own estimate, for all ranks."""
+        size, unit = re.findall(r"Estimated .* dynamical RAM.*> *(\S+) (.)B", self.text)[-1]
+        return float(size) * (1024 if unit == "G" else 1)
+
+    def forces(self, count: int) -> np.ndarray:
+        """For each geometry."""
+        tables = self.text.split("Forces acting on atoms")[1:]
+        rows = [re.findall(r"force = *(\S+) +(\S+) +(\S+)", table)[:count] for table in tables]
+        return np.array(rows, float) * Rydberg / Bohr
+
+    def positions(self, count: int) -> np.ndarray:
+        """For each geometry after the first."""
+        tables = self.text.split("ATOMIC_POSITIONS (bohr)\n")[1:]
+        return np.array([[line.split()[1:4] for line in table.splitlines()[:count]] for table in tables], float) * Bohr
+
+
+def run_pw(command: str, atoms: Atoms, parameters: dict[str, Any], cards: str = "", **namelists: str) -> Output:
+    """``command`` is such as "mpirun -n 2 pw.x -nk 2". The namelists are control, system, electrons and ions."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        for symbol in set(atoms.symbols):
+            write_pseudopotential(folder / f"{symbol}.upf", parameters["pseudopotentials"])
+        (folder / "input").write_text(input_text(atoms, parameters, namelists) + cards + "\n")
+        words = shlex.split(command)
+        if "-nk" in words and kpoint_card(parameters["kpts"]).endswith("gamma"):
+            del words[words.index("-nk") : words.index("-nk") + 2]
+        environment, began = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}, time.perf_counter()
+        done = subprocess.run(
+            [*words, "-in", "input"],
+            cwd=folder,
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+        )
+    if "iteration #" not in done.stdout:
+        raise RuntimeError(f"{command} failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")
+    return Output(done.stdout, time.perf_counter() - began)
+
+
+def input_text(atoms: Atoms, parameters: dict[str, Any], namelists: dict[str, str]) -> str:
+    kinds = list(zip(atoms.symbols, atoms.get_initial_magnetic_moments(), strict=True))
+    names = {kind: f"{kind[0]}{number}" for number, kind in enumerate(dict.fromkeys(kinds), 1)}
+    system = [f"ibrav=0, nat={len(atoms)}, ntyp={len(names)}, ecutwfc={parameters['ecut'] / Rydberg}, input_dft='PBE'"]
+    if parameters["smearing"]:
+        name, width = parameters["smearing"]
+        system.append(f"occupations='smearing', smearing='{name}', degauss={width / Rydberg}")
+    if atoms.get_initial_magnetic_moments().any():
+        pseudos = load_pseudopotentials([symbol for symbol, _ in names], parameters["pseudopotentials"], "PBE")
+        shares = [moment / pseudo.valence for (_, moment), pseudo in zip(names, pseudos, strict=True)]
+        system += ["nspin=2", *(f"starting_magnetization({i})={share}" for i, share in enumerate(shares, 1))]
+    own = {
+        "control": ["pseudo_dir='.', outdir='.', tprnfor=.true., disk_io='none'"],
+        "system": system,
+        "electrons": [],
+        "ions": [],
+    }
+    lines = [line for name, values in own.items() for line in (f"&{name}", *values, namelists.get(name, ""), "/")]
+    lines += [
+        "ATOMIC_SPECIES",
+        *(f"{name} {Atoms(symbol).get_masses()[0]} {symbol}.upf" for (symbol, _), name in names.items()),
+    ]
+    lines += ["CELL_PARAMETERS bohr", *map(numbers, atoms.cell.array / Bohr), "ATOMIC_POSITIONS bohr"]
+    lines += [f"{names[kind]} {numbers(at)}" for kind, at in zip(kinds, atoms.positions / Bohr, strict=True)]
+    return "\n".join([*lines, kpoint_card(parameters["kpts"]), ""])
+
+
+def kpoint_card(kpts: Any) -> str:
+    size = list(kpts["size"] if isinstance(kpts, dict) else kpts)
+    shift = [0 if isinstance(kpts, dict) and kpts["gamma"] else 1 - n % 2 for n in size]
+    return "K_POINTS gamma" if size == [1, 1, 1] else "K_POINTS automatic\n" + " ".join(map(str, size + shift))
+
+
+def write_pseudopotential(path: Path, source: str | dict[str, str]) -> None:
+    """From a folder of UPF files, or from an entry of our GTH table."""
+    if isinstance(source, dict):
+        sys.path.append(str(Path(__file__).parents[1]))
+        from tests.pseudo_files import write_upf
+
+        write_upf(path, (path.stem, source[path.stem]))
+    else:
+        path.write_text(without_noisy_tail((Path(source) / path.name).read_text()))
+
+
+def without_noisy_tail(upf: str) -> str:
+    def body(tag: str) -> slice:
+        start = upf.index(">", upf.index(f"<{tag} ")) + 1
+        return slice(start, upf.index(f"</{tag}>"))
+
+    radii, potential = (np.array(upf[body(tag)].split(), float) for tag in ("PP_R", "PP_LOCAL"))
+    valence = float(upf.partition('z_valence="')[2].partition('"')[0])
+    far = radii.round(6) >= TAIL_RADIUS
+    potential[far] = -2 * valence / radii[far]
+    place = body("PP_LOCAL")
+    return "\n".join([upf[: place.start], *map(str, potential), upf[place.stop :]])
+
+
+def numbers(row: np.ndarray) -> str:
+    return " ".join(f"{value:.12f}" for value in row)

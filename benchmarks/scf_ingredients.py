@@ -1,0 +1,95 @@
+"""What each ingredient of the default scheme gains, and how its count grows with the length of a metal.
+
+python benchmarks/scf_ingredients.py ablation FOLDER     (PseudoDojo's PBE files, named like Fe.upf)
+python benchmarks/scf_ingredients.py length
+"""
+
+import argparse
+import importlib
+from functools import partial
+from pathlib import Path
+
+from ase import Atoms
+from ase.build import bulk, fcc100
+from counting import Record, count, run_missing, saved
+from hard_set import ours
+from hard_systems import hard_systems
+
+# Each ingredient is taken out through the constants of its module in ase_adaptive.scf.
+WITHOUT: dict[str, dict[str, object]] = {
+    "nothing": {},
+    "states at the Fermi level": {"response.METAL_SHARE": 0.0},
+    "polarisability": {"response.POLARISABILITY_SHARE": 0.01},
+    "xc kernel": {"response.XC_SHARE": 0.0},
+    "secants": {"secants.HISTORY": 0},
+    "scaling of the screening": {"secants.SCALING_SECANTS": 0},
+    "dropping old secants": {"secants.MAX_ASYMMETRY": 1e6},
+    "belief in measured soft modes": {"newton.LEAST_MEASURED_CURVATURE": 0.3},
+    "backtracking": {"adaptive.CUTS": ()},
+}
+SYSTEMS = ("Ni(111) slab", "Cr2, antiparallel", "FeO", "Fe, moment too small", "Fe atom", "Si p-n junction", "CeN")
+LIMIT = 40
+
+
+def without(ingredient: str, atoms: Atoms, parameters: Record) -> Record:
+    """Runs in a process of its own, so the change does not last."""
+    for name, value in WITHOUT[ingredient].items():
+        module, constant = name.split(".")
+        target = importlib.import_module(f"ase_adaptive.scf.{module}")
+        assert hasattr(target, constant), name
+        setattr(target, constant, value)
+    return ours(atoms, parameters | {"maxiter": LIMIT})
+
+
+def ablation(folder: Path, results: Path, processes: int) -> None:
+    jobs = [
+        (f"{name} without {ingredient}", partial(without, ingredient, atoms, {"pseudopotentials": str(folder)} | given))
+        for ingredient in WITHOUT
+        for name, atoms, given in hard_systems()
+        if name in SYSTEMS
+    ]
+    run_missing(results, jobs, processes)
+    print(f"| Without | {' | '.join(SYSTEMS)} | Sum |\n" + "|---" * (len(SYSTEMS) + 2) + "|")
+    for ingredient in WITHOUT:
+        counts = [(saved(results, f"{name} without {ingredient}") or {})["count"] for name in SYSTEMS]
+        total = f"{'' if all(counts) else '>'}{sum(steps or LIMIT for steps in counts)}"
+        print(f"| {ingredient} | {' | '.join(str(steps or f'>{LIMIT}') for steps in counts)} | {total} |")
+
+
+def length(results: Path, processes: int) -> None:
+    def slab(layers: int) -> tuple[Atoms, int]:
+        return fcc100("Al", (1, 1, layers), vacuum=7, periodic=True), 4
+
+    def supercell(layers: int) -> tuple[Atoms, int]:
+        atoms = bulk("Al", cubic=True) * (1, 1, layers // 2)
+        atoms.rattle(0.05, seed=0)
+        return atoms, 2
+
+    jobs = []
+    for build in (slab, supercell):
+        for layers in (10, 20, 40):
+            atoms, mesh = build(layers)
+            parameters = {"ecut": 200, "kpts": {"size": (mesh, mesh, 1), "gamma": True}}
+            jobs.append((f"Al {build.__name__}, {layers} layers", partial(count, atoms, parameters)))
+    run_missing(results, jobs, processes)
+    for name, _ in jobs:
+        print(f"{name}: {(saved(results, name) or {})['count']}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("what", choices=["ablation", "length"])
+    parser.add_argument("folder", nargs="?", type=Path)
+    parser.add_argument("--results", type=Path, default=Path("results/scf_ingredients"))
+    parser.add_argument("--processes", type=int, default=1)
+    args = parser.parse_args()
+    if args.what == "length":
+        length(args.results, args.processes)
+    elif args.folder is None:
+        parser.error("the ablation needs a folder of pseudopotentials")
+    else:
+        ablation(args.folder.resolve(), args.results, args.processes)
+
+
+if __name__ == "__main__":
+    main()
