@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import entr, expit
 
-from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.numerics.arrays import Integers, Real
 from ase_adaptive.scf.protocol import Trial, residual
 
 
@@ -21,6 +21,36 @@ class ToyState:
     density: Real
     energy: float
     energy_error: float
+
+
+@dataclass(frozen=True, eq=False)
+class Dense:
+    """A ``Response`` from its two matrices."""
+
+    a: Real  # −χ₀
+    k: Real
+
+    def screening(self, potential: Real) -> Real:
+        return self.a @ potential
+
+    def kernel(self, density: Real) -> Real:
+        return self.k @ density
+
+    def state(self, v: Real) -> ToyState:
+        """Of the problem whose response this is everywhere, and whose solution is V = 0."""
+        density = -self.a @ v
+        return ToyState(v, self.k @ density, density, float(density @ (self.k @ density - v) / 2), 0.0)
+
+    def part(self, entries: Integers) -> "Dense":
+        return Dense(self.a[np.ix_(entries, entries)], self.k[np.ix_(entries, entries)])
+
+
+def with_curvatures(curvatures: Real, seed: int = 0) -> Dense:
+    """A random response for which 1 + KA has these eigenvalues."""
+    generator, size = np.random.default_rng(seed), len(curvatures)
+    modes = np.linalg.qr(generator.normal(size=(size, size)))[0] * generator.uniform(0.5, 2, (size, 1))
+    inverse = np.linalg.inv(modes)
+    return Dense(inverse.T @ inverse, modes * (curvatures - 1) @ modes.T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +94,17 @@ class Toy:
 
     def kernel_form(self, state: ToyState, change: Real) -> float:
         return float(change @ self.kernel(change))
+
+    @property
+    def resolved(self) -> Integers:
+        """All but the last site, so that some entries are known only through the secants."""
+        return np.arange(self.spins * len(self.hopping)).reshape(self.spins, -1)[:, :-1].ravel()
+
+    def response(self, state: ToyState) -> Dense:
+        """Crude on purpose: each site screens alone, by a share of its electrons, and the kernel is 30% too weak."""
+        states = 0.4 * state.density
+        screening = np.diag(states) - np.outer(states, states) / states.sum()
+        return Dense(screening, 0.7 * np.array([self.kernel(unit) for unit in np.eye(len(states))])).part(self.resolved)
 
     def moments(self, state: ToyState) -> Real:
         by_spin = state.density.reshape(self.spins, -1)

@@ -1,0 +1,64 @@
+"""Converged states of tiny real systems, for tests that look inside the SCF. Hartree and Bohr."""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.build import bulk, fcc100
+
+from ase_adaptive.electrons.bands import Fields
+from ase_adaptive.model import Model, State
+from ase_adaptive.numerics.arrays import Real
+from tests.calculations import calculator
+from tests.comparisons import gamma_centred
+
+METAL = {"ecut": 80, "smearing": ("gaussian", 0.7), "kpts": gamma_centred(1, 3, 3)}
+WIRE = bulk("Al", orthorhombic=True) * (3, 1, 1)
+SLAB = fcc100("Al", (1, 1, 3), vacuum=5)
+POLARISED = Atoms("Al2", WIRE.positions[:2], cell=WIRE.cell / [[3], [1], [1]], pbc=True, magmoms=[0.5, 0.5])
+SYSTEMS: dict[str, tuple[Atoms, dict[str, Any]]] = {
+    "metal": (WIRE, METAL),
+    "insulator": (bulk("Si") * (2, 1, 1), {"ecut": 80, "smearing": None, "kpts": (1, 2, 2)}),
+    "slab": (SLAB, METAL | {"kpts": gamma_centred(3, 3, 1)}),
+    "spin": (POLARISED, METAL | {"kpts": gamma_centred(3, 3, 1)}),
+    "fixed moment and U": (POLARISED, METAL | {"kpts": (2, 2, 1), "fixmagmom": True, "hubbard": {"Al": {"3p": 1}}}),
+}
+
+
+def model_and_state(atoms: Atoms) -> tuple[Model, State]:
+    atoms.get_potential_energy()
+    return atoms.calc._solution.model, atoms.calc._solution.state
+
+
+@cache
+def solved(name: str) -> tuple[Model, State]:
+    """Without symmetry, so that any potential may be added."""
+    atoms, keywords = SYSTEMS[name]
+    atoms = atoms.copy()
+    atoms.calc = calculator(symmetry=False, precision="double", **keywords)
+    return model_and_state(atoms)
+
+
+def flat(model: Model, values: Real, spins: tuple[float, float] = (1, 1)) -> Real:
+    """The potential with these values on the grid, times a factor for each spin."""
+    smooth = np.outer(spins[: model.basis.spins], model.basis.grid.to_fourier(values))
+    onsite = np.zeros((len(smooth), len(model.hubbard.strengths) if model.hubbard else 0))
+    return Fields(smooth, onsite).flat()
+
+
+def along(model: Model, axis: int) -> Real:
+    """The reduced coordinate of each point of the grid."""
+    shape = model.basis.grid.shape
+    return np.indices(shape)[axis] / shape[axis]
+
+
+def wave(model: Model, axis: int, periods: int = 1, spins: tuple[float, float] = (1, 1)) -> Real:
+    return flat(model, np.cos(2 * np.pi * periods * along(model, axis) + 0.4), spins)
+
+
+def pushed_away(model: Model, state: State, change: Real) -> Real:
+    """−χ₀ δV, by a central difference."""
+    step = 1e-3
+    lower, higher = (model.evaluate(state.v_in + sign * step * change, state, 1e-6, double=True) for sign in (-1, 1))
+    return (lower.density - higher.density) / (2 * step)
