@@ -61,6 +61,11 @@ class State:
         return self.electrons.bands
 
 
+def single_precision_error(bands: Bands) -> float:
+    """A bound on what it adds to the energy: some rounding errors of a few Hartree for each electron."""
+    return 5e-7 * float(abs(bands.weights).sum())
+
+
 class Model:
     def __init__(
         self,
@@ -126,8 +131,8 @@ class Model:
         """For this potential, at the model's k-points or at those of another basis on the same grid."""
         basis = basis or self.basis
         potential = Fields.of(v, basis)
-        local = basis.team.map(
-            lambda field: LocalPotential(basis.transforms, basis.grid, field), list(potential.smooth)
+        local = basis.team.share(
+            lambda field, team: LocalPotential(basis.transforms, basis.grid, field, team.size), list(potential.smooth)
         )
 
         def hamiltonian(block: Block, team: Team) -> Hamiltonian:
@@ -204,8 +209,9 @@ class Model:
             term.name: part.energy for term, part in zip(self.terms, contributions, strict=True) if part.energy
         }
         energies[SMEARING_ENERGY] = bands.occupations.minus_ts
-        scale = sum(abs(energy) for energy in energies.values())
-        rounding = scale * (1e-7 if bands.single else 5e-16)
+        rounding = 5e-16 * sum(abs(energy) for energy in energies.values())
+        if bands.single:
+            rounding += single_precision_error(bands)
         eigensolver = float(np.vdot(abs(bands.weights), bands.residuals**2))
         return State(
             v,

@@ -38,7 +38,6 @@ def lattice_constant(formula: str, converged: bool) -> Record:
     calc, lengths, energies, steps = AdaptiveDFT(txt=None, threads=1), a * np.linspace(1.018, 0.982, 4), [], 0
     if converged:
         chosen = calc.describe(bulk(formula, structure, lengths[0]))
-        chosen = chosen.get("resolved", chosen)
         calc.set(
             ecut=1.6 * chosen["ecut"], kpts={"size": [round(1.4 * n) for n in chosen["kpts"]["size"]], "gamma": True}
         )
@@ -97,9 +96,7 @@ def elements(results: Path, processes: int, most_ecut: float, mesh: int | None) 
     run_missing(results, jobs, processes)
     counts = {name.split()[1]: (saved(results, name) or {})["count"] for name, _ in jobs}
     done = [steps for steps in counts.values() if steps]
-    print(
-        f"{len(done)} of {len(counts)} converge, in {min(done)} to {max(done)} diagonalisations (median {np.median(done):g})"
-    )
+    print(f"{len(done)} of {len(counts)} converge, in {min(done)} to {max(done)} steps (median {np.median(done):g})")
     print("Failed:", ", ".join(symbol for symbol, steps in counts.items() if not steps) or "none")
 
 

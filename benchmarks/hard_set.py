@@ -2,8 +2,9 @@
 
     python benchmarks/hard_set.py FOLDER [--pw "pw.x"]
 
-FOLDER holds PseudoDojo's PBE files, named like Fe.upf. We run at the default convergence. pw.x gets conv_thr=1e-7, which
-is looser, and its default 100 iterations. Each run is saved in --results as it ends, and is not repeated.
+FOLDER holds PseudoDojo's PBE files, named like Fe.upf. We run at the default convergence. pw.x gets conv_thr=1e-7,
+which is looser, and its default 100 iterations.
+Each run is saved in --results as it ends, and is not repeated.
 """
 
 import argparse

@@ -9,11 +9,21 @@ import importlib
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 from ase import Atoms
 from ase.build import bulk, fcc100
 from counting import Record, count, run_missing, saved
 from hard_set import ours
 from hard_systems import hard_systems
+
+from ase_adaptive.scf.secants import CorrectedResponse
+
+
+class ModelKernelOnly(CorrectedResponse):
+    def kernel(self, density: np.ndarray) -> np.ndarray:
+        self._kernel_terms.clear()
+        return super().kernel(density)
+
 
 # Each ingredient is taken out through the constants of its module in ase_adaptive.scf.
 WITHOUT: dict[str, dict[str, object]] = {
@@ -22,9 +32,10 @@ WITHOUT: dict[str, dict[str, object]] = {
     "polarisability": {"response.POLARISABILITY_SHARE": 0.01},
     "xc kernel": {"response.XC_SHARE": 0.0},
     "secants": {"secants.HISTORY": 0},
+    "secants in the kernel": {"adaptive.CorrectedResponse": ModelKernelOnly},
     "scaling of the screening": {"secants.SCALING_SECANTS": 0},
     "dropping old secants": {"secants.MAX_ASYMMETRY": 1e6},
-    "belief in measured soft modes": {"newton.LEAST_MEASURED_CURVATURE": 0.3},
+    "belief in measured soft modes": {"newton.ANHARMONICITY": 1e12},
     "backtracking": {"adaptive.CUTS": ()},
 }
 SYSTEMS = ("Ni(111) slab", "Cr2, antiparallel", "FeO", "Fe, moment too small", "Fe atom", "Si p-n junction", "CeN")

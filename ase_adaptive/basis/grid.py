@@ -124,7 +124,7 @@ class Grid:
         """∫ a b, summed over any leading axes."""
         return float(np.vdot(a, b).real)
 
-    def to_real(self, coefficients: Complex, shape: Shape | None = None) -> Real:
+    def to_real(self, coefficients: Complex, shape: Shape | None = None, threads: int = 1) -> Real:
         """Values on this grid, or on one of another shape that holds the sphere."""
         shape = shape or self.shape
         places, in_plane, mirrored = self._places_in(shape)
@@ -135,23 +135,25 @@ class Grid:
         if math.prod(shape) > LARGE_GRID:
             import scipy.fft
 
-            box = scipy.fft.ifftn(box, axes=(0, 1), norm="forward", overwrite_x=True)
-            return scipy.fft.irfft(box, shape[2], norm="forward")
+            box = scipy.fft.ifftn(box, axes=(0, 1), norm="forward", overwrite_x=True, workers=threads)
+            return scipy.fft.irfft(box, shape[2], norm="forward", workers=threads)
         for axis in (0, 1):
             np.fft.ifft(box, axis=axis, norm="forward", out=box)
         return np.fft.irfft(box, shape[2], norm="forward")
 
-    def to_fourier(self, values: Array) -> Complex:
+    def to_fourier(self, values: Array, threads: int = 1) -> Complex:
         """The field of values on a grid of any shape that holds the sphere."""
         if values.size > LARGE_GRID:
             import scipy.fft
 
-            box = scipy.fft.rfftn(np.asarray(values, float))
+            box = scipy.fft.rfftn(np.asarray(values, float), workers=threads)
         else:
             box = np.fft.rfft(np.asarray(values, float))
             for axis in (1, 0):
                 np.fft.fft(box, axis=axis, out=box)
-        return box.reshape(-1)[self._places_in(values.shape)[0]] * (self.scale / values.size)
+        result = box.take(self._places_in(values.shape)[0], mode="clip")
+        result *= self.scale / values.size
+        return result
 
     def adopt(self, fields: Complex, miller: Integers, volume: float) -> Complex:
         """Fields of another grid, with the same values at the same reduced coordinates."""

@@ -81,9 +81,11 @@ class Transforms:
 class LocalPotential:
     """A potential, ready to act on orbitals."""
 
-    def __init__(self, transforms: Transforms, grid: Grid, field: Complex) -> None:
+    def __init__(self, transforms: Transforms, grid: Grid, field: Complex, threads: int = 1) -> None:
         self._transforms = transforms
-        values = grid.to_real(field * (transforms.phases(grid) / math.prod(transforms.shape)), transforms.shape)
+        values = grid.to_real(
+            field * (transforms.phases(grid) / math.prod(transforms.shape)), transforms.shape, threads
+        )
         self._values = transforms.to_kernel_order(values)
         self._arranged: dict[type, Array] = {}
         self._lock = threading.Lock()
@@ -116,26 +118,27 @@ def sum_squares(transforms: Transforms, grid: Grid, sets: Sequence[tuple[Sphere,
         for chosen in np.array_split(signed, team.size if len(sets) < 8 * team.size else 1)
     ]
 
-    def add_up(share: int) -> Real:
+    def add_up(share: int) -> dict[tuple[type, int], tuple[Kernel, Array]]:
         totals: dict[tuple[type, int], tuple[Kernel, Array]] = {}
         for sphere, rows, weights, sign, chosen in tasks[share :: team.size]:
             kernel, places = transforms.kernel_for(sphere, rows.dtype)
             if (kernel.box.dtype, sign) not in totals:
-                totals[kernel.box.dtype, sign] = kernel, kernel.arrange(np.zeros(kernel.box.shape, np.float32))
+                totals[kernel.box.dtype, sign] = kernel, kernel.zeros()
             scaled = rows[chosen]
             scaled *= np.sqrt(sign * weights[chosen, None]).astype(rows.real.dtype)
             scaled = scaled if rows.dtype == kernel.box.dtype else _paired(sphere, scaled)
             kernel.accumulate(scaled, places, totals[kernel.box.dtype, sign][1], team.scratch)
-        values = np.zeros(transforms.shape)
-        for (_, sign), (kernel, total) in totals.items():
-            (np.add if sign > 0 else np.subtract)(
-                values, transforms.from_kernel_order(kernel.collect(total)), out=values
-            )
-        return values
+        return totals
 
     # Fixed shares, so that the order of the sum and its rounding repeat.
-    first, *others = team.map(add_up, range(team.size))
-    return grid.to_fourier(sum(others, first)) * (np.conj(transforms.phases(grid)) / grid.volume)
+    totals, *others = team.map(add_up, range(team.size))
+    for key, (kernel, total) in (item for other in others for item in other.items()):
+        if totals.setdefault(key, (kernel, total))[1] is not total:
+            totals[key][1][...] += total
+    values = np.zeros(transforms.shape)
+    for (_, sign), (kernel, total) in totals.items():
+        (np.add if sign > 0 else np.subtract)(values, transforms.from_kernel_order(kernel.collect(total)), out=values)
+    return grid.to_fourier(values, team.size) * (np.conj(transforms.phases(grid)) / grid.volume)
 
 
 def _paired(sphere: Sphere, rows: Array) -> Array:

@@ -7,16 +7,14 @@ from ase_adaptive.parallel import Team
 
 # Fewer columns than this are not worth waking a thread for.
 COLUMN_GRAIN = 1024
+# OpenBLAS multiplies real matrices up to this many operations without copying them, so thin products go in panels.
+SMALL_PRODUCT = 1_000_000
+PANEL = 128
 
 
 def widened(small: Array) -> Array:
     """The same numbers in double precision."""
     return small.astype(np.promote_types(small.dtype, np.float64), copy=False)
-
-
-def narrow_type(rows: Array) -> type:
-    """The single-precision type of the same kind."""
-    return np.complex64 if np.iscomplexobj(rows) else np.float32
 
 
 def overlaps(left: Array, right: Array, team: Team) -> Array:
@@ -39,8 +37,21 @@ def combine(coefficients: Array, rows: Array, team: Team, out: Array | None = No
     """out_j = Σ_i coefficients_ij rows_i, in the precision of the rows."""
     matrix = np.ascontiguousarray(coefficients.T, rows.dtype)
     result = np.empty((len(matrix), rows.shape[1]), rows.dtype) if out is None else out
-    team.split(lambda columns: np.matmul(matrix, rows[:, columns], out=result[:, columns]), rows.shape[1], COLUMN_GRAIN)
+    panel = PANEL if 1 < matrix.size * PANEL <= SMALL_PRODUCT and not np.iscomplexobj(rows) else 0
+
+    def part(columns: slice) -> None:
+        source, target = rows[:, columns], result[:, columns]
+        whole = panel and source.shape[1] // panel * panel
+        if whole:
+            np.matmul(matrix, _panels(source[:, :whole]), out=_panels(target[:, :whole]))
+        np.matmul(matrix, source[:, whole:], out=target[:, whole:])
+
+    team.split(part, rows.shape[1], COLUMN_GRAIN)
     return result
+
+
+def _panels(rows: Array) -> Array:
+    return rows.reshape(len(rows), -1, PANEL).swapaxes(0, 1)
 
 
 def squared_norms(rows: Array) -> Real:

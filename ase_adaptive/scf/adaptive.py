@@ -13,7 +13,7 @@ from ase_adaptive.scf.secants import CorrectedResponse, Secants
 FIRST_RADIUS = 0.25
 RESPONSE_RANGE = 0.01
 # The eigensolver's error in the energy, over the squared length of the step.
-TOLERANCE_SHARE = 0.02
+TOLERANCE_SHARE = 0.05
 # A rejected trial has already corrected the model along its direction, so the first cut is mild.
 CUTS = (0.7, 0.4, 0.4)
 # No step is longer than this many times the last.

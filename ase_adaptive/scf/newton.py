@@ -16,9 +16,10 @@ from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.scf.secants import CorrectedResponse
 
 MAX_MODES = 200
-# The least curvature that is believed: of a mode that only the model knows, and of one that the secants have measured.
+# The least curvature that is believed of a mode that only the model knows.
 LEAST_MODELLED_CURVATURE = 0.3
-LEAST_MEASURED_CURVATURE = 0.01
+# A measured curvature may be less, but changes by about this for each unit of length along the mode.
+ANHARMONICITY = 5.0
 # Lanczos stops when the step would leave this share of the energy's error, were the model exact.
 UNSOLVED_SHARE = 4e-4
 
@@ -57,7 +58,8 @@ class Quadratic:
             measured.append(response.measured_parts(vectors[-1][0]))
             guessed = np.maximum(1 - ((self._modes.T @ measured) ** 2).sum(axis=1), 0)
             # A soft or unstable mode goes downhill too, never to a saddle.
-            floor = LEAST_MEASURED_CURVATURE + LEAST_MODELLED_CURVATURE * np.sqrt(guessed)
+            nonlinear = np.minimum(np.sqrt(ANHARMONICITY * abs(self._slopes)), LEAST_MODELLED_CURVATURE)
+            floor = np.maximum(LEAST_MODELLED_CURVATURE * np.sqrt(guessed), nonlinear) + 1e-3
             self._believed = np.maximum(abs(self._curvatures), floor)
 
     @property

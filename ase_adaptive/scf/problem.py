@@ -3,7 +3,7 @@
 from math import sqrt
 
 from ase_adaptive.electrons.solver import Guess
-from ase_adaptive.model import Model, State
+from ase_adaptive.model import Model, State, single_precision_error
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.scf.response import (
     LocalResponse,
@@ -15,6 +15,8 @@ from ase_adaptive.scf.response import (
 
 # The eigensolver need not bring its part of the energy's error under this share of what is allowed.
 EIGENSOLVER_SHARE = 0.1
+# A careful scheme leaves single precision when its steps come within ten times the noise.
+CAREFUL_SHARE = 0.01
 
 
 class KohnShamProblem:
@@ -29,9 +31,7 @@ class KohnShamProblem:
         tolerance = max(tolerance, EIGENSOLVER_SHARE * self._goal)
         residual = min(sqrt(tolerance / self.model.filling.electrons), self._loosest)
         exact = (
-            self._careful
-            and isinstance(near, State)
-            and (100 * tolerance < near.rounding_error or not near.bands.single)
+            self._careful and isinstance(near, State) and tolerance < CAREFUL_SHARE * single_precision_error(near.bands)
         )
         return self.model.evaluate(v, near, residual, double=exact)
 

@@ -18,8 +18,8 @@ LEAST_DAMPING = 0.05
 MAX_TRIALS = 3
 GOOD_MISFIT = 0.1
 ENERGY_SLACK = 1e-11
-# The eigensolver's error in the energy, over the size |⟨δV, δρ⟩| of the last step.
-TOLERANCE_SHARE = 1e-4
+# The eigensolver's error in the energy, over the size |⟨δV, δρ⟩| of the longer of the last two steps.
+TOLERANCE_SHARE = 1e-3
 
 
 def published_steps(
@@ -32,6 +32,7 @@ def published_steps(
 ) -> Iterator[Trial[S]]:
     """Steps V ← V + α δV without end, with α ``fixed`` or from a backtracking line search."""
     anderson, first, tolerance = Anderson(history), fixed or FIRST_TRIAL, loosest
+    earlier_step = 0.0
     while True:
         precondition = preconditioner(state)
         direction, damping = anderson.direction(state, precondition, first), first
@@ -50,7 +51,7 @@ def published_steps(
             damping = backtrack(damping, fit_parabola(problem, state, trial, damping))
             del trial  # its orbitals
         step = abs(float((trial.v_in - state.v_in) @ (trial.density - state.density)))
-        state, tolerance = trial, min(tolerance, TOLERANCE_SHARE * step)
+        state, tolerance, earlier_step = trial, min(loosest, TOLERANCE_SHARE * max(step, earlier_step)), step
         yield Trial(state, damping, accepted=True)
 
 

@@ -9,13 +9,14 @@ from ase_adaptive.numerics.arrays import Array, Integers, Real
 from ase_adaptive.scf.protocol import Iterate, Response
 
 HISTORY = 8
-# The model's screening is scaled to fit so many of the latest secants, within these limits.
+# The model's screening is scaled by a power of its misfit to the latest secants, within limits. The full misfit is
+# too much while steps are long, since it then measures the nonlinearity.
 SCALING_SECANTS = 3
+SCALING_POWER = 0.5
 SCALE_LIMITS = (0.1, 3.0)
 # A secant is left out if under this share of its s·y is new, or if it is this asymmetric against later ones.
 LEAST_NOVELTY = 1e-3
-MAX_ASYMMETRY = 0.3
-CORRECT_KERNEL = True
+MAX_ASYMMETRY = 0.2
 
 
 @dataclass(frozen=True)
@@ -83,14 +84,15 @@ class CorrectedResponse:
         self._scale, self._measured = 1.0, [y for _, y, _ in kept]
         # As in L-BFGS: what the model got wrong in the last directions, it probably gets wrong in the next.
         if ratios := [s @ self.screening(s) for s, _, _ in kept[::-1][:SCALING_SECANTS]]:
-            self._scale = float(np.clip(np.exp(-np.log(np.maximum(ratios, 1e-10)).mean()), *SCALE_LIMITS))
+            self._scale = float(
+                np.clip(np.exp(-SCALING_POWER * np.log(np.maximum(ratios, 1e-10)).mean()), *SCALE_LIMITS)
+            )
         for s, y, z in kept:
             guess, miss = self.screening(s), z - self.kernel(y)
             self._screening_terms.append((y, 1.0))
             if (expected := float(s @ guess)) > 0:
                 self._screening_terms.append((guess, -1 / expected))
-            if CORRECT_KERNEL:
-                self._kernel_terms.append((miss - (miss @ y) / 2 * s, s))
+            self._kernel_terms.append((miss - (miss @ y) / 2 * s, s))
 
     def screening(self, potential: Real) -> Real:
         result = self._padded(self._scale * self._model.screening(potential[: self._size]))

@@ -33,7 +33,7 @@ class ExchangeCorrelation(Term):
         return self._evaluate(density)[0]
 
     def kernel(self, density: Fields, change: Fields) -> Contribution:
-        values, changes = self._on_grid(self.with_core(density)), self._on_grid(change.smooth)
+        values, changes = self._on_grid(self.with_core(density)), self._on_grid(change.smooth, "residuals")
 
         def respond(points: slice) -> None:
             rho, delta = values[..., points], changes[..., points]
@@ -84,13 +84,15 @@ class ExchangeCorrelation(Term):
     def with_core(self, density: Fields) -> Complex:
         return density.smooth + self._core.field / len(density.smooth)
 
-    def _on_grid(self, fields: Complex) -> Real:
+    def _on_grid(self, fields: Complex, name: str = "search space") -> Real:
+        """In a work array of the eigensolver, which is idle now."""
         grid = self._grid
-        values = np.empty((len(fields), 4 if self._functional.uses_gradient else 1, int(np.prod(grid.shape))))
+        shape = len(fields), 4 if self._functional.uses_gradient else 1, int(np.prod(grid.shape))
+        values = self._team.scratch.array(name, shape, float)
 
         def transform(index: tuple[int, ...]) -> None:
             spin, component = index
-            field = fields[spin] * (1j * grid.g_vectors[component - 1]) if component else fields[spin]
+            field = fields[spin] * grid.g_vectors[component - 1] * 1j if component else fields[spin]
             values[index] = grid.to_real(field).ravel()
 
         self._team.map(transform, list(np.ndindex(values.shape[:2])))

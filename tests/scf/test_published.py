@@ -109,7 +109,7 @@ def test_fixed_damping_keeps_every_step() -> None:
     assert [(trial.damping, trial.accepted) for trial in Line(1, 2, 0.0).trials(3, fixed=1.3)] == [(1.3, True)] * 3
 
 
-def test_eigensolver_tolerance_only_tightens() -> None:
+def test_eigensolver_tolerance_tightens_with_the_steps() -> None:
     asked = []
 
     class Recording(Toy):
@@ -120,8 +120,8 @@ def test_eigensolver_tolerance_only_tightens() -> None:
     toy = ring()
     assert until_converged(published_steps(Recording(**vars(toy)), toy.start(), plain, 10, None, 1e-6))
     assert asked[0] == 1e-6
-    assert asked == sorted(asked, reverse=True)
-    assert asked[-1] < 1e-16
+    assert max(asked) == 1e-6
+    assert asked[-1] < 1e-15
 
 
 @pytest.mark.parametrize("seed", range(6))

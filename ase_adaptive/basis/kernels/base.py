@@ -27,6 +27,9 @@ class Kernel(Protocol):
     def arrange(self, values: Real) -> Array:
         """Values on the grid in the kernel's own layout, in which complex kernels hold each value twice."""
 
+    def zeros(self) -> Array:
+        """An empty total, in that layout."""
+
     def collect(self, arranged: Array) -> Real:
         """The adjoint of ``arrange``."""
 

@@ -82,6 +82,9 @@ class FftwKernel:
     def arrange(self, values: Real) -> Array:
         return np.repeat(values.astype(self._real), 2, axis=2)
 
+    def zeros(self) -> Array:
+        return np.zeros((*self.box.shape[:2], 2 * self.box.shape[2]), self._real)
+
     def collect(self, arranged: Array) -> Real:
         return arranged[..., ::2] + arranged[..., 1::2]
 

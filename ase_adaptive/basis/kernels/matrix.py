@@ -58,6 +58,9 @@ class MatrixKernel:
             self._as_grid(rows)[..., part :: self._parts] = values
         return np.ascontiguousarray(rows.reshape(len(rows), -1, PANEL).swapaxes(0, 1))
 
+    def zeros(self) -> Array:
+        return np.zeros((self._panels, self.box.shape[0], PANEL), self._real)
+
     def collect(self, arranged: Array) -> Real:
         values = self._as_grid(arranged.swapaxes(0, 1).reshape(self.box.shape[0], -1))
         return values if self._parts == 1 else values[..., ::2] + values[..., 1::2]
