@@ -10,9 +10,7 @@ from ase.data import chemical_symbols
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.parameters import Settings, is_path
 from ase_adaptive.sampling import MeshChoice, PointList, resolve_kpts
-from ase_adaptive.vacuum import VACUUM_GAP, cell_heights, vacuum_axes, vacuum_gaps
-
-__all__ = ["VACUUM_GAP", "atoms_warnings", "check_atoms", "vacuum_axes", "vacuum_gaps"]
+from ase_adaptive.vacuum import VACUUM_GAP, cell_heights, finite_axes, vacuum_gaps
 
 # Å. Well below the shortest bond (H₂, 0.74), so that a dissociation curve can still climb the repulsive wall.
 MINIMUM_DISTANCE = 0.25
@@ -152,7 +150,7 @@ def _charge_warnings(atoms: Atoms, settings: Settings) -> Iterator[str]:
             f"The initial charges of the atoms sum to {charges.sum():g}, but they are ignored: "
             f"charge={settings.charge:g} sets the number of electrons. Change charge if the sum is what you want."
         )
-    open_axes = np.count_nonzero(~atoms.pbc | vacuum_axes(atoms))
+    open_axes = np.count_nonzero(finite_axes(atoms))
     if settings.charge and open_axes in (1, 2):
         yield (
             f"The energy of a charged {'slab' if open_axes == 1 else 'wire'} does not converge as the vacuum grows, "

@@ -29,7 +29,7 @@ from ase_adaptive.sampling import PointList
 from ase_adaptive.scf.driver import Scheme, Step, scf_steps
 from ase_adaptive.scf.extrapolation import WarmStart
 from ase_adaptive.scf.stopping import Errors
-from ase_adaptive.vacuum import vacuum_axes
+from ase_adaptive.vacuum import finite_axes
 
 
 @dataclass(frozen=True, eq=False)
@@ -277,7 +277,7 @@ def _solution_warnings(solution: Solution) -> Iterator[str]:
                     "shell, and the result is not its ground state. Use a smearing such as ('gaussian', 0.1)."
                 )
                 break
-    elif (~atoms.pbc | vacuum_axes(atoms)).all() and (abs(fractions - np.rint(fractions)) > 0.01).any():
+    elif finite_axes(atoms).all() and (abs(fractions - np.rint(fractions)) > 0.01).any():
         yield (
             "The smearing gives this molecule or atom fractional occupations, so its energy is that of an average over "
             "states. For one state, set initial moments and use a narrower smearing or none, with symmetry=False."

@@ -28,7 +28,7 @@ from ase_adaptive.populations import LowdinPopulations, ProjectedDOS, broadened
 from ase_adaptive.properties.dipole import dipole_moment
 from ase_adaptive.properties.fields import electrostatic_potential, orbital_values, vacuum_levels
 from ase_adaptive.terms.hubbard import projection_shells
-from ase_adaptive.vacuum import vacuum_axes
+from ase_adaptive.vacuum import finite_axes
 
 if TYPE_CHECKING:
     from ase.spectrum.band_structure import BandStructure
@@ -212,7 +212,7 @@ class DFTGetters(GetOutputsMixin):
     def get_vacuum_levels(self) -> Real:
         """The electrostatic potential below and above a slab, along the lattice vector that crosses the vacuum."""
         plan = self._solved.plan
-        axes = np.flatnonzero(~plan.atoms.pbc | vacuum_axes(plan.atoms))
+        axes = np.flatnonzero(finite_axes(plan.atoms))
         if plan.choices.dipole_axis is None and len(axes) != 1:
             raise CalculatorSetupError(f"A work function needs a slab, with vacuum along one axis, not {len(axes)}.")
         if plan.settings.charge:
@@ -252,7 +252,7 @@ class DFTGetters(GetOutputsMixin):
             results["forces"] = results["forces"] + correction.forces * (Hartree / Bohr)
             if "stress" in results:
                 results["stress"] = results["stress"] + correction.stress.flat[[0, 4, 8, 5, 2, 1]] * (Hartree / Bohr**3)
-        if (open_axes := ~atoms.pbc | vacuum_axes(atoms)).any():
+        if (open_axes := finite_axes(atoms)).any():
             model, density = solution.model, solution.state.electrons.density.total
             cuts = vacuum_cuts(atoms)
             results["dipole"] = dipole_moment(model.structure, model.basis.grid, density, open_axes, cuts) * Bohr

@@ -2,6 +2,7 @@
 
 import numpy as np
 from ase import Atoms
+from numpy.typing import NDArray
 
 from ase_adaptive.numerics.arrays import Real
 
@@ -30,3 +31,8 @@ def vacuum_axes(atoms: Atoms) -> tuple[bool, bool, bool]:
     """Whether each axis crosses vacuum, whatever `atoms.pbc` says."""
     a, b, c = (vacuum_gaps(atoms)[0] >= VACUUM_GAP).tolist()
     return a, b, c
+
+
+def finite_axes(atoms: Atoms) -> NDArray[np.bool_]:
+    """Those along which the structure ends: they are not periodic, or cross vacuum."""
+    return ~atoms.pbc | vacuum_axes(atoms)

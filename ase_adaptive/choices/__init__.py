@@ -18,7 +18,7 @@ from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.pseudo.library import functional_warnings
 from ase_adaptive.sampling import MeshChoice, PointList
 from ase_adaptive.terms.hubbard import HubbardSite
-from ase_adaptive.vacuum import vacuum_axes
+from ase_adaptive.vacuum import finite_axes
 
 __all__ = ["Choices", "Held", "choice_warnings", "choose"]
 
@@ -75,7 +75,7 @@ def choice_warnings(atoms: Atoms, settings: Settings, choices: Choices) -> Itera
                 f"ecut={settings.ecut:g} eV is far below the {hardest.ecut * Hartree:.0f} eV that {hardest.symbol} "
                 f"({hardest.name}) needs, so the results may be meaningless. Raise it, or leave it out."
             )
-    is_molecule = (~atoms.pbc | vacuum_axes(atoms)).all()
+    is_molecule = finite_axes(atoms).all()
     if is_molecule and choices.spins == 1 and settings.spinpol is None and round(choices.filling.electrons) % 2:
         yield (
             f"The molecule has an odd number of electrons, {choices.filling.electrons:g}, but the calculation has no "

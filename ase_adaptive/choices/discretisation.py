@@ -13,7 +13,7 @@ from ase_adaptive.errors import BadInput
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.parameters import Settings, is_path
 from ase_adaptive.sampling import MeshChoice, PointList, resolve_kpts
-from ase_adaptive.vacuum import vacuum_axes
+from ase_adaptive.vacuum import finite_axes
 
 # Å. More than the displacements of finite differences and frozen phonons.
 NEARLY_SYMMETRIC = 0.05
@@ -68,7 +68,7 @@ def _divisions(atoms: Atoms) -> list[int]:
     the order of the atoms, so a crystal and a slightly displaced copy get the same grid.
     """
     positions, divisions = atoms.get_scaled_positions(wrap=False), [1, 1, 1]
-    for axis in np.flatnonzero(atoms.pbc & ~np.array(vacuum_axes(atoms))):
+    for axis in np.flatnonzero(~finite_axes(atoms)):
         for number in set(atoms.numbers.tolist()):
             coordinates = positions[atoms.numbers == number, axis]
             for parts in (1, 2, 3, 4, 6):

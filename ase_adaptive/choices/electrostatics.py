@@ -8,14 +8,14 @@ from ase import Atoms
 from ase_adaptive.errors import BadInput
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.parameters import Settings
-from ase_adaptive.vacuum import VACUUM_GAP, cell_heights, vacuum_axes, vacuum_gaps
+from ase_adaptive.vacuum import VACUUM_GAP, cell_heights, finite_axes, vacuum_gaps
 
 Electrostatics = Literal["periodic", "dipole", "isolated"]
 
 
 def choose_electrostatics(atoms: Atoms, settings: Settings) -> tuple[Electrostatics, int | None]:
     """The kind, and the axis that a dipole layer crosses."""
-    open_axes, vacuum = np.flatnonzero(~atoms.pbc), np.flatnonzero(~atoms.pbc | vacuum_axes(atoms))
+    open_axes, vacuum = np.flatnonzero(~atoms.pbc), np.flatnonzero(finite_axes(atoms))
     kind = _automatic(len(open_axes), settings.charge) if settings.electrostatics == "auto" else settings.electrostatics
     if kind == "isolated" and len(vacuum) < 3:
         raise BadInput("electrostatics='isolated' needs vacuum along every axis. Call atoms.center(vacuum=5.0).")

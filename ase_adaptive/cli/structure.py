@@ -11,7 +11,7 @@ from ase import Atoms
 from ase.calculators.calculator import InputError
 
 from ase_adaptive.cli.values import parse_value, positive
-from ase_adaptive.vacuum import vacuum_axes
+from ase_adaptive.vacuum import finite_axes
 
 # Å. Loose enough for the rounded coordinates of a CIF.
 PRIMITIVE_TOLERANCE = 1e-3
@@ -67,7 +67,7 @@ def adjusted(atoms: Atoms, arguments: Namespace) -> Atoms:
 
 def extended_axes(atoms: Atoms) -> np.ndarray:
     """Those that are periodic and cross no vacuum."""
-    return atoms.pbc & ~np.array(vacuum_axes(atoms))
+    return ~finite_axes(atoms)
 
 
 def is_bulk(atoms: Atoms) -> bool:
