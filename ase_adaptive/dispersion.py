@@ -67,7 +67,7 @@ def _interface(kind: str) -> Any:
         return import_module(f"{PACKAGES[kind]}.interface")
     except ImportError as error:
         raise MissingLibrary(
-            f"dispersion={kind!r} needs the {PACKAGES[kind]} package: pip install 'ase-adaptive[dispersion]'"
+            f"dispersion={kind!r} needs the {PACKAGES[kind]} package: pip install {PACKAGES[kind]}"
         ) from error
 
 

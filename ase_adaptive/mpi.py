@@ -182,7 +182,7 @@ def _launcher_number(variables: tuple[str, ...]) -> int:
 def _check_launch() -> None:
     """Otherwise every process would do the whole calculation, and all would write the same files."""
     if "mpi4py.MPI" not in sys.modules:
-        cause = "mpi4py, or the MPI library that it needs, is missing: pip install 'ase-adaptive[mpi]'"
+        cause = "mpi4py, or the MPI library that it needs, is missing: pip install mpi4py (and mpich if need be)"
     elif _launched_ranks() > 1:
         cause = "MPI sees only this one. Use the mpiexec of the MPI library that mpi4py loads"
     else:

@@ -1,4 +1,4 @@
-"""The cohesive energy of solid argon, most of which is dispersion. Needs ase-adaptive[dispersion]."""
+"""The cohesive energy of solid argon, most of which is dispersion. Needs the dftd3 and dftd4 packages."""
 
 from ase import Atoms
 from ase.build import bulk

@@ -151,7 +151,7 @@ def test_an_error_on_one_rank_ends_them_all(script: str, mpiexec: str, tmp_path:
 
 def test_a_launcher_without_mpi4py_is_an_error(monkeypatch: pytest.MonkeyPatch) -> None:
     monkeypatch.setenv("PMI_SIZE", "4")
-    with pytest.raises(CalculatorSetupError, match=r"one of 4.*ase-adaptive\[mpi\]"):
+    with pytest.raises(CalculatorSetupError, match=r"one of 4.*pip install mpi4py"):
         silicon().get_forces()
     monkeypatch.setenv(mpi.SWITCH, "0")
     assert mpi.ranks_of(None) == Ranks()

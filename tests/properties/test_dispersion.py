@@ -94,6 +94,6 @@ def test_a_functional_without_parameters_is_refused_before_the_scf(kind):
 def test_a_missing_package_is_named_before_the_scf(monkeypatch):
     monkeypatch.setitem(sys.modules, "dftd4.interface", None)
     calc = AdaptiveDFT(dispersion="d4", txt=None)
-    with pytest.raises(CalculatorSetupError, match=r"ase-adaptive\[dispersion\]"):
+    with pytest.raises(CalculatorSetupError, match="pip install dftd"):
         calc.get_potential_energy(bulk("Si"))
     assert not calc.scf_history
