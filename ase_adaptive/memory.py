@@ -22,7 +22,8 @@ def estimate_memory(choices: Choices, crystal: Crystal, mixed: bool, threads: in
     blocks = math.ceil(len(kpoints) * choices.spins / ranks)
     projectors = sum((2 * c.l + 1) * len(c.projectors) for pseudo in choices.pseudos for c in pseudo.channels)
     orbitals = rows.mean() * blocks * choices.bands
-    workspace = min(threads, blocks) * rows.max() * (10 * choices.bands + projectors)
-    kept = min(rows.sum() / ranks * projectors, KEPT_BYTES)
+    workers = min(threads, blocks)
+    workspace = workers * rows.max() * 10 * choices.bands
+    kept = min(rows.sum() / ranks * projectors, KEPT_BYTES + workers * rows.max() * projectors)
     fields = 8 * math.prod(choices.shape) * (12 + 20 * choices.spins)
     return float(INTERPRETER + 3 * orbitals + workspace + kept + fields)

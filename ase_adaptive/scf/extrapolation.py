@@ -21,7 +21,6 @@ from ase_adaptive.scf.guess import atomic_potential, cold_start
 from ase_adaptive.scf.orbital_transfer import OrbitalSet, extrapolated, following_atoms
 from ase_adaptive.scf.secants import Secants
 
-CARRY = True
 POTENTIALS_KEPT = 6
 ORBITALS_KEPT = 3
 # Once an atom has moved this far, free atoms are the better start.
@@ -73,7 +72,8 @@ class WarmStart:
         if not near or self.moments is None:
             self.memories, self.secants = [], Secants()
             return replace(cold_start(model, moments, bands), secants=self.secants)
-        if self.memories[0].miller is not grid.miller or not CARRY:
+        # The Jacobian changes little between geometries, so the secants stay while the grid does.
+        if self.memories[0].miller is not grid.miller:
             self.secants = Secants()
         near.sort(key=lambda memory: float(np.linalg.norm(_offsets(memory, structure))))
         near = [near[0], *(memory for memory in near[1:] if memory.converged and near[0].converged)]

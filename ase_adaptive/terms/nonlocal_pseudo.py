@@ -16,7 +16,8 @@ from ase_adaptive.parallel import Team
 from ase_adaptive.pseudo.base import Channel, RadialFunction
 from ase_adaptive.terms.base import Term, sum_over_blocks
 
-# Projectors are kept up to this size. Building them anew costs a few per cent of a diagonalisation.
+# Projectors are kept up to this size, and always one set.
+# Building them anew costs a few per cent of a diagonalisation.
 KEPT_BYTES = 160e6
 
 
@@ -100,7 +101,7 @@ class NonlocalPseudo(Term):
         if (sphere, dtype) in self._kept:
             return self._kept[sphere, dtype]
         rows = self.projectors.rows(sphere, dtype, team)
-        if self._kept_bytes + rows.nbytes <= KEPT_BYTES and (sphere, dtype) not in self._kept:
+        if (not self._kept or self._kept_bytes + rows.nbytes <= KEPT_BYTES) and (sphere, dtype) not in self._kept:
             self._kept[sphere, dtype] = rows
             self._kept_bytes += rows.nbytes
         return rows
