@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.scf import newton
-from ase_adaptive.scf.newton import LEAST_MEASURED_CURVATURE, LEAST_MODELLED_CURVATURE, Quadratic
+from ase_adaptive.scf.newton import ANHARMONICITY, LEAST_MODELLED_CURVATURE, Quadratic
 from ase_adaptive.scf.protocol import residual
 from ase_adaptive.scf.secants import CorrectedResponse, Secants
 from tests.scf.toy import Dense, with_curvatures
@@ -83,14 +83,24 @@ def test_negative_curvature_leads_away_from_the_saddle() -> None:
     assert state.energy + step.predicted < 0
 
 
-def test_soft_mode_is_believed_only_once_it_is_measured() -> None:
-    curvature = 5 * LEAST_MEASURED_CURVATURE
-    soft = with_curvatures(np.array([curvature, *np.geomspace(1.5, 10, SIZE - 1)]))
-    v, secants = softest_mode(soft), Secants()
-    r = residual(soft.state(v))
-    assert_allclose(quadratic(soft, r).step().change, r / (LEAST_MEASURED_CURVATURE + LEAST_MODELLED_CURVATURE))
-    secants.learn(soft.state(2 * v), soft.state(v), ALL)
-    assert_allclose(quadratic(soft, r, secants).step().change, -v, atol=1e-6)
+@pytest.mark.parametrize(
+    ("measured", "slope", "believed"),
+    [
+        (False, 1e-6, LEAST_MODELLED_CURVATURE),
+        (True, 1e-6, 0.05),
+        (True, 0.15**2 / ANHARMONICITY, 0.15),
+        (True, 1.0, LEAST_MODELLED_CURVATURE),
+    ],
+)
+def test_soft_mode_is_believed_if_it_is_measured_and_the_step_short(
+    measured: bool, slope: float, believed: float
+) -> None:
+    soft, secants = with_curvatures(np.array([0.05, *np.geomspace(1.5, 10, SIZE - 1)])), Secants()
+    mode = softest_mode(soft)
+    r = slope * mode / np.sqrt(mode @ soft.a @ mode)
+    if measured:
+        secants.learn(soft.state(2 * mode), soft.state(mode), ALL)
+    assert_allclose(quadratic(soft, r, secants).step().change, r / believed, rtol=0.01)
 
 
 @pytest.mark.usefixtures("to_the_end")

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.scf.newton import Quadratic
 from ase_adaptive.scf.protocol import residual
-from ase_adaptive.scf.secants import HISTORY, SCALE_LIMITS, CorrectedResponse, Secants, conjugated
+from ase_adaptive.scf.secants import HISTORY, SCALE_LIMITS, SCALING_POWER, CorrectedResponse, Secants, conjugated
 from tests.scf.toy import Dense, with_curvatures
 
 SIZE = 9
@@ -52,12 +52,12 @@ def test_corrected_response_reproduces_the_secants_and_stays_symmetric_and_posit
     assert np.linalg.eigvalsh(a)[0] > 0
 
 
-@pytest.mark.parametrize("factor", [0.01, 0.7, 2.0, 100.0])
+@pytest.mark.parametrize("factor", [1e-3, 0.7, 2.0, 1e3])
 def test_model_is_rescaled_in_directions_that_no_step_took(factor: float) -> None:
     a, _ = matrices(Dense(factor * TRUE.a, TRUE.k), learnt(STEPS[:2]))
     s = STEPS[:2].T
     other = STEPS[2] - s @ np.linalg.solve(s.T @ TRUE.a @ s, s.T @ TRUE.a @ STEPS[2])
-    assert_allclose(a @ other, np.clip(1 / factor, *SCALE_LIMITS) * factor * TRUE.a @ other, atol=1e-9)
+    assert_allclose(a @ other, np.clip(factor**-SCALING_POWER, *SCALE_LIMITS) * factor * TRUE.a @ other, atol=1e-9)
 
 
 def test_secants_reach_entries_that_the_model_does_not_resolve() -> None:
