@@ -90,6 +90,7 @@ class Model:
         self.xc = ExchangeCorrelation(sites, functional, basis.team)
         self.hubbard = Hubbard(self.structure, symmetry, hubbard_sites) if hubbard_sites else None
         self.corrections = corrections
+        self.free_atom_potential: tuple[Real, Real] | None = None  # the last moments asked for, and their potential
         self.terms: list[Term] = [self.kinetic, self.nonlocal_pseudo, LocalPseudo(sites), Hartree(basis.grid), self.xc]
         self.terms += [Ewald(sites), *corrections, *([self.hubbard] if self.hubbard else [])]
 

@@ -28,7 +28,7 @@ class ModelKernelOnly(CorrectedResponse):
 # Each ingredient is taken out through the constants of its module in ase_adaptive.scf.
 WITHOUT: dict[str, dict[str, object]] = {
     "nothing": {},
-    "states at the Fermi level": {"response.METAL_SHARE": 0.0},
+    "states at the Fermi level": {"response.METAL_WAVE_NUMBER": 1e-3},
     "polarisability": {"response.POLARISABILITY_SHARE": 0.01},
     "xc kernel": {"response.XC_SHARE": 0.0},
     "secants": {"secants.HISTORY": 0},

@@ -11,7 +11,7 @@ class RadialFunction(Protocol):
     """The radial part f(r) of f(r) Y_lm(r̂), as seen in reciprocal space."""
 
     @property
-    def l(self) -> int:  # noqa: E743
+    def l(self) -> int:
         """The angular momentum."""
 
     def form_factor(self, q: Real) -> Real:

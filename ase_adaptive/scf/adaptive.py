@@ -55,7 +55,7 @@ def adaptive_steps(
         accepted = change < 0 or rejections == len(CUTS)
         landscape.learn(state, trial, accepted)
         if not accepted:
-            radius, rejections = CUTS[rejections] * step.length, rejections + 1
+            radius, rejections = CUTS[rejections] * step.length or radius, rejections + 1
         else:
             if change < step.predicted / 4 or change >= 0:
                 radius = max(radius, 2 * step.length)

@@ -1,7 +1,5 @@
 """The start of an SCF that has no earlier one to learn from."""
 
-from weakref import WeakKeyDictionary
-
 import numpy as np
 
 from ase_adaptive.electrons.bands import Fields
@@ -9,8 +7,6 @@ from ase_adaptive.electrons.solver import Guess
 from ase_adaptive.model import Model
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.scf.driver import Start
-
-_last_potential: WeakKeyDictionary[Model, tuple[Real, Real]] = WeakKeyDictionary()
 
 
 def atomic_density(model: Model, moments: Real) -> Fields:
@@ -28,9 +24,9 @@ def atomic_density(model: Model, moments: Real) -> Fields:
 
 def atomic_potential(model: Model, moments: Real) -> Real:
     """The last one is kept, since both the start of an SCF and what is remembered of it refer to it."""
-    known = _last_potential.get(model)
+    known = model.free_atom_potential
     if known is None or not np.array_equal(known[0], moments):
-        known = _last_potential[model] = moments, model.potential(atomic_density(model, moments))
+        known = model.free_atom_potential = moments, model.potential(atomic_density(model, moments))
     return known[1].copy()
 
 

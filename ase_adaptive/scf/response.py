@@ -24,7 +24,6 @@ from ase_adaptive.xc import get_functional
 RESPONSE_RADIUS = 5.0
 # The states at the Fermi level cannot follow a potential that varies faster than this: about 2k_F.
 METAL_WAVE_NUMBER = 2.5
-METAL_SHARE = 1.0
 # A narrower smearing would make D a lottery of the few levels that a mesh has near the Fermi level.
 LEAST_WIDTH = 0.01
 # A level is taken to be this far at least from the empty ones that it couples to: nearer ones belong to D.
@@ -92,7 +91,7 @@ class LocalResponse:
     def __init__(self, model: Model, state: State, coarse: Grid, polarisability: Polarisability) -> None:
         self._grid, self._spins = coarse, model.basis.spins
         self._reservoirs = [channels for channels, _ in model.filling.reservoirs(self._spins)]
-        self._states = METAL_SHARE * local_density_of_states(model, state.bands, coarse)
+        self._states = local_density_of_states(model, state.bands, coarse)
         self._metal_filter = 1 / np.sqrt(1 + (coarse.g2 / METAL_WAVE_NUMBER**2) ** 2)
         self._polarisability = POLARISABILITY_SHARE * polarisability.values
         self._filtered_gradient = 1j * coarse.g_vectors / np.sqrt(1 + coarse.g2**2 / (4 * polarisability.squared_gap))

@@ -10,6 +10,7 @@ from ase_adaptive.numerics.arrays import Complex, Real
 from ase_adaptive.parallel import Team
 from ase_adaptive.terms.base import Contribution, Term
 from ase_adaptive.xc import Functional
+from ase_adaptive.xc.odd_extension import OddExtension
 
 # The functional's many temporaries stay in cache for so many points.
 POINTS_AT_ONCE = 16384
@@ -22,6 +23,8 @@ class ExchangeCorrelation(Term):
 
     def __init__(self, sites: Sites, functional: Functional, team: Team) -> None:
         self._grid, self._functional, self._team = sites.grid, functional, team
+        if any(pseudo.core for pseudo in sites.structure.species):
+            self._functional = OddExtension(functional)
         self._core = AtomicField(sites, lambda pseudo: pseudo.core)
         self._last: tuple[Fields, Contribution, Real] | None = None
 
