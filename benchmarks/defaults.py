@@ -3,8 +3,8 @@
     python benchmarks/defaults.py lattice
     python benchmarks/defaults.py elements [--ecut 600]
 
-A lattice constant is where the pressure vanishes, from the energies of four cells. It is found once with no keyword,
-and once with 1.6 times the cutoff and 1.4 times the k-points along each axis.
+The default's lattice constant is the minimum of its energies in three cells. The reference has 1.6 times the cutoff and
+1.4 times the k-points along each axis: its pressure at that minimum, over the bulk modulus, says how far its own is.
 """
 
 import argparse
@@ -33,41 +33,27 @@ CRYSTALS = {
 }
 
 
-def lattice_constant(formula: str, converged: bool) -> Record:
-    began, (structure, a) = time.process_time(), CRYSTALS[formula]
-    calc, lengths, energies, steps = AdaptiveDFT(txt=None, threads=1), a * np.linspace(1.018, 0.982, 4), [], 0
-    if converged:
-        chosen = calc.describe(bulk(formula, structure, lengths[0]))
-        calc.set(
-            ecut=1.6 * chosen["ecut"], kpts={"size": [round(1.4 * n) for n in chosen["kpts"]["size"]], "gamma": True}
-        )
-    for length in lengths:
-        energies.append(calc.get_potential_energy(bulk(formula, structure, length)))
-        steps += len(calc.scf_history)
-    cubic = np.polynomial.Polynomial.fit(lengths**-2, energies, 3)  # Birch-Murnaghan
-    minimum = min(cubic.deriv().roots(), key=lambda x: abs(x - a**-2))
-    chosen = calc.resolved_parameters
-    return {
-        "a": float(minimum.real**-0.5),
-        "ecut": chosen["ecut"],
-        "mesh": chosen["kpts"]["size"][0],
-        "count": steps,
-        "seconds": time.process_time() - began,
-    }
+def lattice_constant(formula: str) -> Record:
+    began, (structure, guess) = time.process_time(), CRYSTALS[formula]
+    calc, lengths = AdaptiveDFT(txt=None, threads=1), guess * np.array([1.012, 1.0, 0.988])
+    energies = [calc.get_potential_energy(bulk(formula, structure, length)) for length in lengths]
+    parabola = np.polynomial.Polynomial.fit(lengths**-2, energies, 2)  # Birch-Murnaghan with B′ = 4
+    a, chosen = float(parabola.deriv().roots()[0] ** -0.5), calc.resolved_parameters
+    atoms, ecut, mesh = bulk(formula, structure, a), chosen["ecut"], chosen["kpts"]["size"][0]
+    modulus = 4 * parabola.deriv(2)(a**-2) / (9 * a**4 * atoms.get_volume())
+    calc.set(ecut=1.6 * ecut, kpts={"size": [round(1.4 * mesh)] * 3, "gamma": True})
+    reference = a * (1 - calc.get_stress(atoms)[0] / (3 * modulus))
+    seconds, steps = time.process_time() - began, len(calc.scf_history)
+    return {"a": a, "reference": reference, "ecut": ecut, "mesh": mesh, "count": steps, "seconds": seconds}
 
 
 def lattice(results: Path, processes: int) -> None:
-    jobs = [
-        (f"{formula} {tight}", partial(lattice_constant, formula, tight))
-        for formula in CRYSTALS
-        for tight in (False, True)
-    ]
-    run_missing(results, jobs, processes)
-    print("| Crystal | Default: eV, mesh | a / Å | Reference: eV, mesh | a / Å | Difference |\n" + "|---" * 6 + "|")
+    run_missing(results, [(formula, partial(lattice_constant, formula)) for formula in CRYSTALS], processes)
+    print("| Crystal | Cutoff/eV | Mesh | a/Å | Reference a/Å | Difference |\n" + "|---" * 6 + "|")
     for formula in CRYSTALS:
-        runs = [saved(results, f"{formula} {tight}") or {} for tight in (False, True)]
-        columns = " | ".join(f"{run['ecut']:.0f}, {run['mesh']}³ | {run['a']:.4f}" for run in runs)
-        print(f"| {formula} | {columns} | {runs[0]['a'] / runs[1]['a'] - 1:+.2%} |")
+        run = saved(results, formula) or {}
+        lengths = f"{run['a']:.4f} | {run['reference']:.4f} | {run['a'] / run['reference'] - 1:+.2%}"
+        print(f"| {formula} | {run['ecut']:.0f} | {run['mesh']}³ | {lengths} |")
 
 
 def simple_solid(symbol: str) -> Atoms:
