@@ -9,7 +9,7 @@ and is not repeated. The default scheme ignores a row's mixing parameters, so ro
 
 import argparse
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -146,6 +146,7 @@ def main() -> None:
         "--schemes", nargs="+", default=["default", "paper", "0.8"], choices=["default", "paper", *DAMPINGS]
     )
     parser.add_argument("--full-mesh", action="store_true")
+    parser.add_argument("--mesh", nargs=3, type=int, help="a thinner mesh for the rows")
     parser.add_argument("--no-noise", action="store_true")
     parser.add_argument("--results", type=Path, default=Path("results/scf_table"))
     parser.add_argument("--processes", type=int, default=1)
@@ -157,6 +158,8 @@ def main() -> None:
     if unknown := set(args.rows or ()) - set(known):
         parser.error(f"no row {', '.join(unknown)}; there are {', '.join(known)}")
     rows, noisy = [known[name] for name in args.rows or known], not args.no_noise
+    if args.mesh:
+        rows = [replace(row, parameters=row.parameters | {"kpts": {"size": args.mesh, "gamma": True}}) for row in rows]
     if not args.no_run:
         jobs = {
             row.run_name(scheme, noisy): row.job(scheme, noisy, args.threads) for row in rows for scheme in args.schemes
