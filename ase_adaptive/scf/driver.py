@@ -23,7 +23,7 @@ LOOSEST_RESIDUAL = 3e-2
 LOOSEST_PUBLISHED_RESIDUAL = 2e-4
 PUBLISHED_HISTORY = 10
 # A warm start that is right for atoms a distance d away has an error in the energy of about this times d².
-WARM_STIFFNESS = 0.03
+WARM_STIFFNESS = 0.15
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,8 @@ from ase_adaptive.scf.orbital_transfer import OrbitalSet, extrapolated, followin
 from ase_adaptive.scf.secants import Secants
 
 POTENTIALS_KEPT = 6
-ORBITALS_KEPT = 3
+# Orbitals are kept of so many geometries, or of two if they would take more bytes than this.
+ORBITALS_KEPT, ORBITAL_BYTES = 4, 1e9
 # Once an atom has moved this far, free atoms are the better start.
 FARTHEST = 1.2
 # The electrons respond linearly over about this distance.
@@ -64,7 +65,9 @@ class WarmStart:
             structure.cell, structure.positions, basis.grid.miller, remainder, orbitals, bands.count, converged
         )
         memories = [latest, *kept][:POTENTIALS_KEPT]
-        self.memories = [m if age < ORBITALS_KEPT else replace(m, orbitals=None) for age, m in enumerate(memories)]
+        size = sum(rows.nbytes for rows in bands.orbitals.values())
+        sets = ORBITALS_KEPT if ORBITALS_KEPT * size < ORBITAL_BYTES else 2
+        self.memories = [m if age < sets else replace(m, orbitals=None) for age, m in enumerate(memories)]
 
     def start(self, model: Model, moments: Real, bands: int) -> Start:
         structure, grid = model.structure, model.basis.grid

@@ -14,7 +14,7 @@ from ase_adaptive.scf.response import (
 )
 
 # The eigensolver need not bring its part of the energy's error under this share of what is allowed.
-EIGENSOLVER_SHARE = 0.1
+EIGENSOLVER_SHARE = 0.3
 # A careful scheme leaves single precision when its steps come within ten times the noise.
 CAREFUL_SHARE = 0.01
 
