@@ -79,7 +79,7 @@ def run_pw(command: str, atoms: Atoms, parameters: dict[str, Any], cards: str = 
             capture_output=True,
             text=True,
         )
-    if "iteration #" not in done.stdout:
+    if "Estimated" not in done.stdout:
         raise RuntimeError(f"{command} failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")
     return Output(done.stdout, time.perf_counter() - began)
 

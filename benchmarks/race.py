@@ -51,7 +51,7 @@ def ours(job: Job, launcher: str = "", **keywords: Any) -> Job:
     return json.loads(done.stdout) | {"seconds": time.perf_counter() - began}
 
 
-def race(jobs: dict[str, Job], pw: str | None, rounds: int) -> None:
+def race(jobs: dict[str, Job], pw: str | None, rounds: int, patience: float | None) -> None:
     from quantum_espresso import run_pw
 
     print(
@@ -64,17 +64,20 @@ def race(jobs: dict[str, Job], pw: str | None, rounds: int) -> None:
         for _ in range(rounds):
             mine.append(ours(job))
             if pw:
-                theirs.append(
-                    run_pw(pw, Atoms(**job["atoms"]), job["parameters"], electrons=f"conv_thr={job['conv_thr']}")
-                )
+                command = f"timeout {patience * mine[-1]['seconds']:.0f} {pw}" if patience else pw
+                settings = f"conv_thr={job['conv_thr']}"
+                theirs.append(run_pw(command, Atoms(**job["atoms"]), job["parameters"], electrons=settings))
         best = min(mine, key=lambda run: run["seconds"])
         line = (
             f"| {name} | {best['steps']} | {best['seconds']:.1f} | {best['megabytes']:.0f} ({best['estimate']:.0f}) |"
         )
         if other := min(theirs, key=lambda run: run.seconds, default=None):
-            difference = abs(other.forces(len(best["forces"]))[0] - best["forces"]).max()
             line += f" {other.iterations} | {other.seconds:.1f} | {other.megabytes:.0f} |"
-            line += f" {other.seconds / best['seconds']:.1f} | {difference:.1e} |"
+            ratio = f"{other.seconds / best['seconds']:.1f}"
+            if other.converged:
+                line += f" {ratio} | {abs(other.forces(len(best['forces']))[0] - best['forces']).max():.1e} |"
+            else:
+                line += f" over {ratio}: stopped | |"
         print(line, flush=True)
 
 
@@ -120,6 +123,7 @@ def main() -> None:
     parser.add_argument("--pw", help="the command that runs pw.x")
     parser.add_argument("--mpiexec", default="mpiexec -n 2")
     parser.add_argument("--rounds", type=int, default=1)
+    parser.add_argument("--patience", type=float, help="stop pw.x after this many times our time")
     parser.add_argument("--only", nargs="+", help="names of jobs")
     parser.add_argument("--tight", action="store_true", help="compare threads and ranks at a tight convergence")
     args = parser.parse_args()
@@ -139,7 +143,7 @@ def main() -> None:
     if args.what == "parallel":
         parallel(jobs, args.mpiexec, {"energy": 1e-10, "forces": 1e-5, "stress": 1e-6} if args.tight else {})
     else:
-        race(jobs, args.pw, args.rounds)
+        race(jobs, args.pw, args.rounds, args.patience)
 
 
 if __name__ == "__main__":
