@@ -8,7 +8,7 @@ from ase_adaptive.assembly import Crystal
 from ase_adaptive.choices import Choices
 from ase_adaptive.terms.nonlocal_pseudo import KEPT_BYTES
 
-INTERPRETER = 70e6
+INTERPRETER = 90e6
 
 
 def estimate_memory(choices: Choices, crystal: Crystal, mixed: bool, threads: int, ranks: int) -> float:

@@ -36,6 +36,8 @@ def calculate(job: Job) -> None:
     from ase_adaptive import AdaptiveDFT
 
     atoms = Atoms(**job["atoms"], calculator=AdaptiveDFT(txt=None, **job["parameters"]))
+    if job.get("preload"):  # the package imports it only once a job needs it
+        import pyfftw  # noqa: F401
     began = time.perf_counter()
     result = {"forces": atoms.get_forces().tolist(), "calculation": time.perf_counter() - began}
     result |= {"energy": atoms.get_potential_energy(force_consistent=True), "steps": len(atoms.calc.scf_history)}
@@ -44,7 +46,7 @@ def calculate(job: Job) -> None:
 
 
 def ours(job: Job, launcher: str = "", **keywords: Any) -> Job:
-    text, began = json.dumps({"atoms": job["atoms"], "parameters": job["parameters"] | keywords}), time.perf_counter()
+    text, began = json.dumps(job | {"parameters": job["parameters"] | keywords}), time.perf_counter()
     done = subprocess.run(
         [*shlex.split(launcher), sys.executable, __file__, "calculate", text], stdout=subprocess.PIPE, check=True
     )
@@ -85,6 +87,7 @@ def parallel(jobs: dict[str, Job], launcher: str, convergence: Job) -> None:
     """The time of the calculation itself, without the imports."""
     cores = len(os.sched_getaffinity(0))
     for name, job in jobs.items():
+        job["preload"] = True
         one = ours(job, threads=1, convergence=convergence)
         runs = {f"{cores} threads": ours(job, threads=cores, convergence=convergence)}
         if job["parameters"]["kpts"] != [1, 1, 1]:

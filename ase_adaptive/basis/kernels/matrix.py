@@ -23,9 +23,9 @@ FOLD = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [-1, 1, 1, -1]], 
 # Columns in one product along x. So narrow a product takes BLAS's path for small matrices, which copies nothing.
 PANEL = 64
 # The values on the grid exist only in pieces of this size, which stay in the second-level cache.
-PIECE_BYTES = 400_000
+PIECE_BYTES = 600_000
 # Orbitals are batched up to this size, to spend less time in the interpreter.
-BATCH_BYTES = 1_000_000
+BATCH_BYTES = 2_000_000
 
 
 class MatrixKernel:
