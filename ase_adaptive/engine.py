@@ -48,7 +48,8 @@ class Plan:
     def memory(self) -> float:
         """Bytes on each rank."""
         mixed = self.settings.precision == "mixed"
-        return estimate_memory(self.choices, self.crystal, mixed, self.threads, self.ranks.size)
+        force_bound = self.settings.convergence.forces * Bohr / Hartree
+        return estimate_memory(self.choices, self.crystal, mixed, force_bound, self.threads, self.ranks.size)
 
 
 @dataclass(frozen=True, eq=False)

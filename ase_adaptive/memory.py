@@ -6,24 +6,32 @@ import numpy as np
 
 from ase_adaptive.assembly import Crystal
 from ase_adaptive.choices import Choices
+from ase_adaptive.electrons.solver import SINGLE_PRECISION_LIMIT
+from ase_adaptive.scf.problem import EIGENSOLVER_SHARE
+from ase_adaptive.scf.stopping import FORCE_PER_ROOT_ENERGY
 from ase_adaptive.terms.nonlocal_pseudo import KEPT_BYTES
 
 INTERPRETER = 90e6
 
 
-def estimate_memory(choices: Choices, crystal: Crystal, mixed: bool, threads: int, ranks: int) -> float:
-    """The peak of one rank, in bytes."""
+def estimate_memory(
+    choices: Choices, crystal: Crystal, mixed: bool, force_bound: float, threads: int, ranks: int
+) -> float:
+    """The peak of one rank, in bytes. A tight bound on the forces, or many electrons, ends in double precision."""
     structure, symmetry, kpoints = crystal
     plane_waves = structure.volume * (2 * choices.ecut) ** 1.5 / (6 * np.pi**2)
     real = (symmetry.inversion_centre is not None) | (
         abs(2 * kpoints.points - np.rint(2 * kpoints.points)).max(axis=1) < 1e-10
     )
-    rows = np.where(real, 1, 2) * plane_waves * (4 if mixed else 8)  # bytes of one row at each k-point
+    last_residual = force_bound / FORCE_PER_ROOT_ENERGY * math.sqrt(EIGENSOLVER_SHARE / choices.filling.electrons)
+    single = mixed and last_residual >= SINGLE_PRECISION_LIMIT
+    rows = np.where(real, 1, 2) * plane_waves * (4 if single else 8)  # bytes of one row at each k-point
     blocks = math.ceil(len(kpoints) * choices.spins / ranks)
     projectors = sum((2 * c.l + 1) * len(c.projectors) for pseudo in choices.pseudos for c in pseudo.channels)
     orbitals = rows.mean() * blocks * choices.bands
     workers = min(threads, blocks)
     workspace = workers * rows.max() * 10 * choices.bands
     kept = min(rows.sum() / ranks * projectors, KEPT_BYTES + workers * rows.max() * projectors)
+    kept *= 1.5 if mixed and not single else 1  # corrections still use single-precision projectors
     fields = 8 * math.prod(choices.shape) * (12 + 20 * choices.spins)
     return float(INTERPRETER + 3 * orbitals + workspace + kept + fields)
