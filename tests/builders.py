@@ -23,9 +23,15 @@ def pseudos(*symbols: str, source: object = "gth") -> tuple[Pseudopotential, ...
     return load_pseudopotentials(symbols, source, "PBE")
 
 
+def multiples(cell):
+    """Grid sizes that the usual fractional translations of this lattice fit."""
+    hexagonal = np.isclose(abs(cell[0] @ cell[1]), cell[0] @ cell[0] / 2) and np.isclose(cell[0] @ cell[2], 0)
+    return (6 if hexagonal else 4,) * 3
+
+
 def grid_for(cell: Real, ecut: float, shape: Sequence[int] | None = None) -> Grid:
     radius = 2 * np.sqrt(2 * ecut)
-    return Grid.holding(cell, shape or default_shape(cell, radius, (4, 4, 4)), radius)
+    return Grid.holding(cell, shape or default_shape(cell, radius, multiples(cell)), radius)
 
 
 def basis_for(

@@ -137,6 +137,8 @@ class BandSolver:
         if smearing is not None:
             x = (eigenvalues[..., -2:] - occupations.fermi_levels[:, None, None]) / smearing.width
             top = np.maximum(abs(smearing.occupation(x[..., -1])), smearing.monotonic.occupation(x[..., -1]))
-        if top.max() < min(1e-3, 0.03 * tolerance + 1e-10):
+        # The energy errs in proportion to what is missing, so a very tight run needs that to fall faster.
+        negligible = 0.03 * tolerance * min(1, tolerance / SINGLE_PRECISION_LIMIT) ** 2 + 1e-12
+        if top.max() < min(1e-3, negligible):
             return 0
         return min(max(2, count // 20), min(len(sphere) for sphere in self.basis.spheres) - count)
