@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ase_adaptive.basis.miller import places_among, squared_wave_numbers
 from ase_adaptive.crystal.structure import reciprocal_cell
 from ase_adaptive.numerics.arrays import Array, Complex, Integers, Real
 from ase_adaptive.pseudo.base import RadialFunction
@@ -58,10 +59,7 @@ class Grid:
         radius = min(radius * (1 + 1e-12), first_outside.min() * (1 - 1e-12))
         x, y, z = np.ogrid[tuple(slice(-int(e), int(e) + 1) for e in sphere_extent(cell, radius))]
         z = z[..., z.size // 2 :]
-        m = reciprocal_cell(cell) @ reciprocal_cell(cell).T
-        g2 = (m[0, 0] * x * x + 2 * m[0, 1] * x * y + m[1, 1] * y * y) + (
-            2 * (m[0, 2] * x + m[1, 2] * y) + m[2, 2] * z
-        ) * z
+        g2 = squared_wave_numbers(cell, x, y, z)
         inside = g2 <= radius**2
         inside[..., 0] &= ((y > 0) | ((y == 0) & (x >= 0)))[..., 0]
         miller: Array = np.argwhere(inside) - np.array([x.size // 2, y.size // 2, 0], np.intp)
@@ -157,10 +155,7 @@ class Grid:
 
     def adopt(self, fields: Complex, miller: Integers, volume: float) -> Complex:
         """Fields of another grid, with the same values at the same reduced coordinates."""
-        reach = np.maximum(abs(miller).max(axis=0), abs(self.miller).max(axis=0))
-        table = np.full(2 * reach + 1, -1)
-        table[tuple(miller.T)] = np.arange(len(miller))
-        source = table[tuple(self.miller.T)]
+        source = places_among(miller, self.miller)
         return np.where(source >= 0, fields[..., source], 0) * np.sqrt(self.volume / volume)
 
     @cached_property

@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from ase_adaptive.basis.grid import sphere_extent
+from ase_adaptive.basis.miller import places_among, squared_wave_numbers
 from ase_adaptive.crystal.structure import reciprocal_cell
 from ase_adaptive.numerics.arrays import Array, Complex, Integers, Real
 
@@ -42,10 +43,7 @@ class Sphere:
             form = Form.INVERSION
         reach = (sphere_extent(cell, np.sqrt(2 * ecut)) + 0.5).astype(int) + 1
         x, y, z = (m + shift for m, shift in zip(np.ogrid[tuple(slice(-r, r + 1) for r in reach)], k, strict=True))
-        m = reciprocal_cell(cell) @ reciprocal_cell(cell).T
-        q2 = (m[0, 0] * x * x + 2 * m[0, 1] * x * y + m[1, 1] * y * y) + (
-            2 * (m[0, 2] * x + m[1, 2] * y) + m[2, 2] * z
-        ) * z
+        q2 = squared_wave_numbers(cell, x, y, z)
         miller = (np.argwhere(q2 <= 2 * ecut * (1 + 1e-12)) - reach).astype(np.int16)
         return cls(cell, k, miller, form, np.zeros(3) if inversion_centre is None else inversion_centre)
 
@@ -95,10 +93,7 @@ class Sphere:
 
     def find(self, miller: Integers) -> Integers:
         """The place of each Miller index in the sphere, or -1."""
-        reach = np.maximum(abs(miller).max(axis=0), abs(self.miller).max(axis=0)).astype(np.intp)
-        table = np.full(2 * reach + 1, -1)
-        table[tuple(self.miller.T)] = np.arange(len(self))
-        return table[tuple(miller.T)]
+        return places_among(self.miller, miller)
 
     @cached_property
     def _origin_phase(self) -> Complex:
