@@ -78,19 +78,14 @@ class Model:
         hubbard_sites: Sequence[HubbardSite] = (),
         corrections: Sequence[Term] = (),
     ) -> None:
-        self.sites, self.symmetry, self.basis, self.filling, self.functional = (
-            sites,
-            symmetry,
-            basis,
-            filling,
-            functional,
-        )
+        self.sites, self.symmetry, self.basis = sites, symmetry, basis
+        self.filling, self.functional = filling, functional
         self.kinetic = Kinetic(basis.ecut, ecut_smoothing)
         self.nonlocal_pseudo = NonlocalPseudo(self.structure)
         self.xc = ExchangeCorrelation(sites, functional, basis.team)
         self.hubbard = Hubbard(self.structure, symmetry, hubbard_sites) if hubbard_sites else None
         self.corrections = corrections
-        self.free_atom_potential: tuple[Real, Real] | None = None  # the last moments asked for, and their potential
+        self._atomic_potential: tuple[Real, Real] | None = None  # the last moments asked for, and their potential
         self.terms: list[Term] = [self.kinetic, self.nonlocal_pseudo, LocalPseudo(sites), Hartree(basis.grid), self.xc]
         self.terms += [Ewald(sites), *corrections, *([self.hubbard] if self.hubbard else [])]
 
@@ -142,14 +137,7 @@ class Model:
             if self.hubbard:
                 separable += self.hubbard.operator(sphere, potential.onsite[block.spin], team)
             rough_dtype = np.dtype(sphere.dtype(basis.single))
-            return Hamiltonian(
-                sphere,
-                self.kinetic.diagonal(sphere),
-                local[block.spin],
-                separable,
-                rough_dtype,
-                team,
-            )
+            return Hamiltonian(sphere, self.kinetic.diagonal(sphere), local[block.spin], separable, rough_dtype, team)
 
         return BandSolver(basis, self.structure, self.filling, hamiltonian)
 
@@ -178,6 +166,24 @@ class Model:
 
     def atomic_spin(self, moments: Real) -> AtomicField:
         return AtomicField(self.sites, lambda pseudo: pseudo.atom.spin_density, moments)
+
+    def atomic_density(self, moments: Real) -> Fields:
+        """Free pseudo-atoms, scaled to the number of electrons, with the moments in their open shells."""
+        charge = self.atomic_charge.field
+        charge = charge * (self.filling.electrons / self.basis.grid.total(charge))
+        if self.basis.spins == 1:
+            smooth = charge[None]
+        else:
+            spin = self.atomic_spin(moments).field
+            smooth = np.array([charge + spin, charge - spin]) / 2
+        onsite = self.hubbard.atomic_matrices(moments, len(smooth)) if self.hubbard else np.zeros((len(smooth), 0))
+        return Fields(smooth, onsite)
+
+    def atomic_potential(self, moments: Real) -> Real:
+        """The last one is kept, since both the start of an SCF and what is remembered of it refer to it."""
+        if self._atomic_potential is None or not np.array_equal(self._atomic_potential[0], moments):
+            self._atomic_potential = moments, self.potential(self.atomic_density(moments))
+        return self._atomic_potential[1].copy()
 
     def forces(self, state: State, moments: Real) -> Real:
         """With the first-order error from V_out − V_in removed, as far as the density follows the atoms rigidly.
@@ -214,16 +220,8 @@ class Model:
         if bands.single:
             rounding += single_precision_error(bands)
         eigensolver = float(np.vdot(abs(bands.weights), bands.residuals**2))
-        return State(
-            v,
-            self._summed(contributions, density),
-            density.flat(),
-            electrons,
-            energies,
-            rounding,
-            eigensolver,
-            applications,
-        )
+        v_out = self._summed(contributions, density)
+        return State(v, v_out, density.flat(), electrons, energies, rounding, eigensolver, applications)
 
     def _summed(self, contributions: list[Contribution], like: Fields) -> Real:
         smooth, onsite = np.zeros_like(like.smooth), np.zeros_like(like.onsite)

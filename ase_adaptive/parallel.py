@@ -18,6 +18,9 @@ from ase_adaptive.numerics.arrays import Array
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+# The two largest work arrays. The eigensolver and the xc term never run at once, so they take turns with them.
+LARGEST_ARRAY, SECOND_ARRAY = "largest", "second largest"
+
 
 class Scratch(threading.local):
     """Named work arrays, one set for each thread: fresh large arrays cost page faults."""

@@ -20,7 +20,6 @@ from ase_adaptive.parallel import Ranks, Team
 from ase_adaptive.parameters import DEFAULTS, Settings, normalise
 from ase_adaptive.pseudo.library import load_pseudopotentials
 from ase_adaptive.scf.driver import Scheme, Start, Step, scf_steps
-from ase_adaptive.scf.guess import cold_start
 from ase_adaptive.scf.stopping import Errors
 
 Record = dict[str, Any]
@@ -42,7 +41,7 @@ def count(atoms: Atoms, parameters: Record, noise: float = 0.0, threads: int = 1
     scheme = Scheme(settings.damping, settings.preconditioner, settings.anderson)
     with team.working(threads):
         model = assemble(atoms, settings, choices, analyse(atoms, settings, choices), team, Ranks())
-        start = with_noise(cold_start(model, choices.moments, choices.bands), model, noise)
+        start = with_noise(Start.cold(model, choices.moments, choices.bands), model, noise)
         trace, window = follow(scf_steps(model, start, scheme, Errors(0, 0, 0)), began)
     energies = np.array([step["energy"] for step in trace])
     last = next(step for step in reversed(trace) if step["accepted"])

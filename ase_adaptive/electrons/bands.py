@@ -14,6 +14,22 @@ NEGLIGIBLE = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
+class Levels:
+    """What is worth keeping of bands without their orbitals."""
+
+    points: Real
+    eigenvalues: Real
+    occupations: Occupations
+
+    @property
+    def count(self) -> int:
+        return self.eigenvalues.shape[2]
+
+    def fit(self, basis: Basis, count: int) -> bool:
+        return count == self.count and np.array_equal(self.points, basis.kpoints.points)
+
+
+@dataclass(frozen=True, eq=False)
 class Bands:
     """Arrays are (spin, k, band) and complete on every rank; the orbitals are this rank's."""
 
@@ -27,6 +43,10 @@ class Bands:
     @property
     def count(self) -> int:
         return self.eigenvalues.shape[2]
+
+    @property
+    def levels(self) -> Levels:
+        return Levels(self.basis.kpoints.points, self.eigenvalues, self.occupations)
 
     @property
     def weights(self) -> Real:

@@ -12,7 +12,7 @@ import numpy as np
 from ase_adaptive.errors import NumericalFailure
 from ase_adaptive.numerics.arrays import Array, Integers, Real
 from ase_adaptive.numerics.linalg import combine, diagonal_expectations, orthonormalising, overlaps, squared_norms
-from ase_adaptive.parallel import Team
+from ase_adaptive.parallel import LARGEST_ARRAY, SECOND_ARRAY, Team
 
 # The search space holds this many vectors for each band before it is restarted.
 SPACE_PER_BAND = 3
@@ -51,7 +51,7 @@ class SearchSpace:
 
     def __init__(self, operator: Operator, guess: Array, capacity: int, team: Team) -> None:
         self._operator, self._team = operator, team
-        self._pairs = team.scratch.array("search space", (capacity, 2, guess.shape[1]), guess.dtype)
+        self._pairs = team.scratch.array(LARGEST_ARRAY, (capacity, 2, guess.shape[1]), guess.dtype)
         self._floor = INDEPENDENCE * float(np.finfo(operator.rough_dtype).eps)
         self._most_cancellation = MATRIX_ERROR / float(np.finfo(operator.rough_dtype).eps)
         self._lengths = np.ones(capacity)
@@ -127,7 +127,7 @@ class SearchSpace:
     def residuals(self, rotation: Array, values: Real) -> Array:
         coefficients = self.coefficients(rotation)
         both = np.stack([-values * coefficients, coefficients], axis=1).reshape(2 * self.size, -1)
-        out = self._team.scratch.array("residuals", (len(values), self._pairs.shape[2]), self._pairs.dtype)
+        out = self._team.scratch.array(SECOND_ARRAY, (len(values), self._pairs.shape[2]), self._pairs.dtype)
         return combine(both, self._rows(), self._team, out)
 
     def restart(self, rotation: Array, values: Real) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ase_adaptive.basis.basis import Basis, Block
 from ase_adaptive.crystal.structure import Structure
-from ase_adaptive.electrons.bands import Bands
+from ase_adaptive.electrons.bands import Bands, Levels
 from ase_adaptive.electrons.eigensolver import Eigenpairs, davidson
 from ase_adaptive.electrons.hamiltonian import Hamiltonian
 from ase_adaptive.electrons.occupations import Filling, Occupations
@@ -32,6 +32,7 @@ class Guess:
 
     count: int
     orbitals: Mapping[Block, Array]
+    levels: Levels | None = None  # of a like calculation: they tell which bands need not be exact
 
 
 @dataclass(frozen=True)
@@ -45,8 +46,8 @@ class BandSolver:
         """Self-consistent in the occupations, with bands added while the top one fills. Also counts applications."""
         basis, count = self.basis, start.count
         tolerance = max(tolerance, DOUBLE_PRECISION_LIMIT)
-        if isinstance(start, Bands):
-            tolerances = self._tolerances(start.eigenvalues, start.occupations, tolerance)
+        if start.levels is not None and start.levels.fit(basis, count):
+            tolerances = self._tolerances(start.levels.eigenvalues, start.levels.occupations, tolerance)
         else:
             tolerances = self._first_tolerances(count, tolerance)
         single = basis.single and not double and tolerance >= SINGLE_PRECISION_LIMIT

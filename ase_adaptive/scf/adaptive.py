@@ -12,8 +12,9 @@ from ase_adaptive.scf.secants import CorrectedResponse, Secants
 # problem's response is made anew.
 FIRST_RADIUS = 0.25
 RESPONSE_RANGE = 0.01
-# The eigensolver's error in the energy, over the squared length of the step.
-TOLERANCE_SHARE = 0.05
+# The eigensolver's error in the energy, over the squared length of the step. Secants from earlier geometries make
+# a step so good that the first share would be what holds the SCF back.
+TOLERANCE_SHARE, INFORMED_TOLERANCE_SHARE = 0.05, 0.005
 # A rejected trial has already corrected the model along its direction, so the first cut is mild.
 CUTS = (0.7, 0.4, 0.4)
 # No step is longer than this many times the last.
@@ -41,7 +42,7 @@ class Landscape(Generic[S]):
 
 
 def adaptive_steps(
-    problem: ModelledProblem[S], state: S, landscape: Landscape[S]
+    problem: ModelledProblem[S], state: S, landscape: Landscape[S], tolerance_share: float = TOLERANCE_SHARE
 ) -> Iterator[tuple[Trial[S], Quadratic]]:
     """The start, then each trial without end, each with the model at the iterate that the next trial starts from."""
     radius, rejections = FIRST_RADIUS * landscape.scale, 0
@@ -49,7 +50,7 @@ def adaptive_steps(
     yield Trial(state, 0.0, accepted=True), quadratic
     while True:
         step = quadratic.step(radius)
-        trial = problem.evaluate(state.v_in + step.change, state, TOLERANCE_SHARE * step.length**2)
+        trial = problem.evaluate(state.v_in + step.change, state, tolerance_share * step.length**2)
         change = energy_change(state, trial)
         # So many rejections mean a jump in the energy, or a start whose own energy is too low by noise: move on.
         accepted = change < 0 or rejections == len(CUTS)

@@ -9,7 +9,7 @@ from typing import Literal
 from ase_adaptive.electrons.solver import Guess
 from ase_adaptive.model import Model, State
 from ase_adaptive.numerics.arrays import Real
-from ase_adaptive.scf.adaptive import TOLERANCE_SHARE, Landscape, adaptive_steps
+from ase_adaptive.scf.adaptive import INFORMED_TOLERANCE_SHARE, TOLERANCE_SHARE, Landscape, adaptive_steps
 from ase_adaptive.scf.newton import Quadratic
 from ase_adaptive.scf.preconditioners import PRECONDITIONERS
 from ase_adaptive.scf.problem import KohnShamProblem
@@ -33,6 +33,10 @@ class Start:
     miss: float | None  # about how far the atoms are from those that the start is right for; None if cold
     description: str
     secants: Secants = field(default_factory=Secants)  # the SCF adds to them
+
+    @classmethod
+    def cold(cls, model: Model, moments: Real, bands: int) -> "Start":
+        return cls(model.atomic_potential(moments), Guess(bands, {}), None, "from free atoms")
 
 
 @dataclass(frozen=True)
@@ -63,13 +67,13 @@ def scf_steps(model: Model, start: Start, scheme: Scheme, bounds: Errors) -> Ite
     goal = gauge.energy_error_within(bounds)
     loosest = LOOSEST_RESIDUAL if scheme.is_ours else LOOSEST_PUBLISHED_RESIDUAL
     problem = KohnShamProblem(model, loosest, goal, careful=not scheme.is_ours and isinstance(scheme.damping, str))
-    if scheme.is_ours and scheme.history is not None:
-        start.secants.limit(scheme.history)
+    start.secants.limit(scheme.history if scheme.is_ours else None)
+    share = INFORMED_TOLERANCE_SHARE if start.secants.pairs else TOLERANCE_SHARE
     landscape = Landscape(problem, start.secants, scale=sqrt(len(model.structure)))
     tolerance = float("inf") if start.miss is None else TOLERANCE_SHARE * WARM_STIFFNESS * start.miss**2
     state = problem.evaluate(start.potential, start.orbitals, tolerance)
     trials = (
-        adaptive_steps(problem, state, landscape)
+        adaptive_steps(problem, state, landscape, share)
         if scheme.is_ours
         else _published(problem, state, landscape, scheme, goal)
     )
@@ -94,7 +98,7 @@ def _published(
     history = PUBLISHED_HISTORY if scheme.history is None else scheme.history
     fixed = None if isinstance(scheme.damping, str) else scheme.damping
     yield Trial(state, 0.0, accepted=True), None
-    for trial in published_steps(problem, state, preconditioner, history, fixed, loosest=float("inf")):
+    for trial in published_steps(problem, state, preconditioner, history, fixed):
         landscape.learn(state, trial.state, trial.accepted)
         near_end = abs(trial.state.energy - state.energy) < 1e4 * goal + state.energy_error + trial.state.energy_error
         state = trial.state if trial.accepted else state

@@ -11,13 +11,12 @@ import numpy as np
 
 from ase_adaptive.basis.basis import Block
 from ase_adaptive.crystal.structure import Structure, nearest_image
-from ase_adaptive.electrons.bands import Bands, Fields
+from ase_adaptive.electrons.bands import Bands, Fields, Levels
 from ase_adaptive.electrons.solver import Guess
 from ase_adaptive.model import Model
 from ase_adaptive.numerics.arrays import Array, Integers, Real
 from ase_adaptive.parallel import Team
 from ase_adaptive.scf.driver import Start
-from ase_adaptive.scf.guess import atomic_potential, cold_start
 from ase_adaptive.scf.orbital_transfer import OrbitalSet, extrapolated, following_atoms
 from ase_adaptive.scf.secants import Secants
 
@@ -41,7 +40,7 @@ class Memory:
     miller: Integers  # of the remainder
     remainder: Fields
     orbitals: OrbitalSet | None
-    bands: int
+    levels: Levels
     converged: bool
 
 
@@ -59,10 +58,10 @@ class WarmStart:
         kept = [m for m in self.memories if m.converged and np.abs(_offsets(m, structure)).max() > 1e-10]
         if not kept or self.moments is None:
             self.moments = moments
-        remainder = Fields.of(potential - atomic_potential(model, self.moments), basis)
+        remainder = Fields.of(potential - model.atomic_potential(self.moments), basis)
         orbitals = OrbitalSet(basis.spheres, bands.orbitals, model.symmetry.rotations, model.symmetry.translations)
         latest = Memory(
-            structure.cell, structure.positions, basis.grid.miller, remainder, orbitals, bands.count, converged
+            structure.cell, structure.positions, basis.grid.miller, remainder, orbitals, bands.levels, converged
         )
         memories = [latest, *kept][:POTENTIALS_KEPT]
         size = sum(rows.nbytes for rows in bands.orbitals.values())
@@ -74,7 +73,7 @@ class WarmStart:
         near = [m for m in self.memories if np.linalg.norm(_offsets(m, structure), axis=1).max() < FARTHEST]
         if not near or self.moments is None:
             self.memories, self.secants = [], Secants()
-            return replace(cold_start(model, moments, bands), secants=self.secants)
+            return replace(Start.cold(model, moments, bands), secants=self.secants)
         # The Jacobian changes little between geometries, so the secants stay while the grid does.
         if self.memories[0].miller is not grid.miller:
             self.secants = Secants()
@@ -82,15 +81,15 @@ class WarmStart:
         near = [near[0], *(memory for memory in near[1:] if memory.converged and near[0].converged)]
 
         coefficients, miss = interpolation_weights([_offsets(memory, structure) for memory in near])
-        potential = atomic_potential(model, self.moments)
+        potential = model.atomic_potential(self.moments)
         for memory, coefficient in zip(near, coefficients, strict=True):
             smooth, volume = memory.remainder.smooth, float(abs(np.linalg.det(memory.cell)))
             smooth = smooth if memory.miller is grid.miller else grid.adopt(smooth, memory.miller, volume)
             potential += coefficient * Fields(smooth, memory.remainder.onsite).flat()
-        count = bands if model.filling.bands else max(bands, near[0].bands)
-        guess = Guess(count, _orbitals(model, [memory for memory in near if memory.orbitals]))
+        count = bands if model.filling.bands else max(bands, near[0].levels.count)
+        guess = Guess(count, _orbitals(model, [memory for memory in near if memory.orbitals]), near[0].levels)
         description = f"from {len(near)} earlier geometries" if len(near) > 1 else "from an earlier calculation"
-        return Start(model.symmetrised(potential), guess, miss, description, self.secants)
+        return Start(potential, guess, miss, description, self.secants)
 
 
 def interpolation_weights(offsets: Sequence[Real]) -> tuple[Real, float]:

@@ -4,7 +4,7 @@ The constants are those of DFTK 0.3.10, which made the paper's table. They are a
 """
 
 from collections.abc import Callable, Iterator
-from math import copysign
+from math import copysign, inf
 
 from numpy.linalg import norm
 
@@ -28,10 +28,9 @@ def published_steps(
     preconditioner: Callable[[S], Linear],
     history: int,
     fixed: float | None,
-    loosest: float,
 ) -> Iterator[Trial[S]]:
     """Steps V ← V + α δV without end, with α ``fixed`` or from a backtracking line search."""
-    anderson, first, tolerance = Anderson(history), fixed or FIRST_TRIAL, loosest
+    anderson, first, tolerance = Anderson(history), fixed or FIRST_TRIAL, inf
     earlier_step = 0.0
     while True:
         precondition = preconditioner(state)
@@ -51,7 +50,7 @@ def published_steps(
             damping = backtrack(damping, fit_parabola(problem, state, trial, damping))
             del trial  # its orbitals
         step = abs(float((trial.v_in - state.v_in) @ (trial.density - state.density)))
-        state, tolerance, earlier_step = trial, min(loosest, TOLERANCE_SHARE * max(step, earlier_step)), step
+        state, tolerance, earlier_step = trial, TOLERANCE_SHARE * max(step, earlier_step), step
         yield Trial(state, damping, accepted=True)
 
 

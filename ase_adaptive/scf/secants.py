@@ -46,8 +46,9 @@ class Secants:
     def __init__(self) -> None:
         self.pairs: deque[Secant] = deque(maxlen=HISTORY)
 
-    def limit(self, length: int) -> None:
-        self.pairs = deque(self.pairs, maxlen=length)
+    def limit(self, length: int | None) -> None:
+        """None restores the usual length."""
+        self.pairs = deque(self.pairs, maxlen=HISTORY if length is None else length)
 
     def learn(self, before: Iterate, after: Iterate, resolved: Integers) -> float:
         """Returns s·y. The band energy is concave in V, so that is positive however long the step, or else noise."""

@@ -7,7 +7,7 @@ import numpy as np
 from ase_adaptive.basis.atomic_fields import AtomicField, Sites
 from ase_adaptive.electrons.bands import Electrons, Fields
 from ase_adaptive.numerics.arrays import Complex, Real
-from ase_adaptive.parallel import Team
+from ase_adaptive.parallel import LARGEST_ARRAY, SECOND_ARRAY, Team
 from ase_adaptive.terms.base import Contribution, Term
 from ase_adaptive.xc import Functional
 from ase_adaptive.xc.odd_extension import OddExtension
@@ -36,7 +36,7 @@ class ExchangeCorrelation(Term):
         return self._evaluate(density)[0]
 
     def kernel(self, density: Fields, change: Fields) -> Contribution:
-        values, changes = self._on_grid(self.with_core(density)), self._on_grid(change.smooth, "residuals")
+        values, changes = self._on_grid(self.with_core(density)), self._on_grid(change.smooth, SECOND_ARRAY)
 
         def respond(points: slice) -> None:
             rho, delta = values[..., points], changes[..., points]
@@ -87,8 +87,8 @@ class ExchangeCorrelation(Term):
     def with_core(self, density: Fields) -> Complex:
         return density.smooth + self._core.field / len(density.smooth)
 
-    def _on_grid(self, fields: Complex, name: str = "search space") -> Real:
-        """In a work array of the eigensolver, which is idle now."""
+    def _on_grid(self, fields: Complex, name: str = LARGEST_ARRAY) -> Real:
+        """Values and gradients, in the work array of that name."""
         grid = self._grid
         shape = len(fields), 4 if self._functional.uses_gradient else 1, int(np.prod(grid.shape))
         values = self._team.scratch.array(name, shape, float)

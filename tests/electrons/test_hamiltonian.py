@@ -20,7 +20,6 @@ from ase_adaptive.errors import NumericalFailure
 from ase_adaptive.model import Model
 from ase_adaptive.numerics.arrays import Array, Complex
 from ase_adaptive.parallel import Team
-from ase_adaptive.scf.guess import atomic_potential
 from ase_adaptive.xc import get_functional
 from tests.builders import SKEWED, basis_for, grid_for, pseudos, random_array, random_orbitals
 
@@ -62,7 +61,7 @@ def problem(request: pytest.FixtureRequest, team: Team) -> Problem:
     basis = basis_for(grid, ECUT, listed(k), 1, centre if request.param is Form.INVERSION else None, team)
     assert basis.spheres[0].form is request.param
     model = Model(Sites(grid, structure), no_symmetry(structure), basis, Filling(18, None), get_functional("LDA"))
-    potential = atomic_potential(model, np.zeros(3))
+    potential = model.atomic_potential(np.zeros(3))
     return Problem(model.solver(potential), dense_hamiltonian(model, Fields.of(potential, basis).smooth[0]))
 
 

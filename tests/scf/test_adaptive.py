@@ -147,7 +147,7 @@ def test_response_is_made_anew_only_after_accepted_steps_have_gone_far(monkeypat
 @pytest.mark.parametrize("seed", range(4))
 def test_sloshing_that_defeats_a_fixed_damping_converges_downhill(seed: int) -> None:
     toy = ring(seed, repulsion=3, temperature=0.05)
-    fixed = published_steps(toy, toy.start(), lambda _: lambda residual: residual, 0, 0.8, 1.0)
+    fixed = published_steps(toy, toy.start(), lambda _: lambda residual: residual, 0, 0.8)
     assert until_converged(fixed) is None
     trials = trials_of(toy, toy.start())
     assert trials is not None and len(trials) < 40

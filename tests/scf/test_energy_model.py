@@ -13,7 +13,7 @@ from tests.scf.toy import ring, until_converged
 @pytest.mark.parametrize("damping", [0.8, -0.3])
 def test_model_is_the_energy_along_the_step_near_the_solution(stoner: float | None, damping: float) -> None:
     toy = ring(1, stoner=stoner)
-    solution = until_converged(published_steps(toy, toy.start(), lambda _: lambda r: r, 10, None, 1.0))[-1].state
+    solution = until_converged(published_steps(toy, toy.start(), lambda _: lambda r: r, 10, None))[-1].state
     offset, sideways = 3e-5 * np.random.default_rng(0).standard_normal((2, len(solution.v_in)))
     state, direction = toy.evaluate(solution.v_in + offset), (sideways - offset) / 2
     parabola = fit_parabola(toy, state, toy.evaluate(state.v_in + damping * direction), damping)

@@ -1,5 +1,7 @@
 """The start at a new geometry: the weights of earlier ones, and their orbitals carried over."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from ase import Atoms
@@ -109,3 +111,16 @@ def test_orbitals_that_follow_their_atoms_are_nearer_to_eigenvectors() -> None:
     followed = following_atoms(rows, before.basis.spheres[block.k], before.structure, after.structure, Team())
     lengths = np.linalg.norm(followed, axis=1, keepdims=True)
     assert residuals(moved, block, followed / lengths).sum() < 0.7 * residuals(moved, block, rows).sum()
+
+
+def test_levels_of_the_last_geometry_spare_the_empty_bands() -> None:
+    (model, state), moved = model_and_state(hydrogen()), model_and_state(hydrogen(0.81))[0]
+    warm, moments = WarmStart(), np.zeros(2)
+    warm.remember(model, state.v_in, state.bands, moments, converged=True)
+    start = warm.start(moved, moments, state.bands.count)
+    informed, blind = (
+        moved.evaluate(start.potential, guess, 1e-5) for guess in (start.orbitals, replace(start.orbitals, levels=None))
+    )
+    assert informed.applications < 0.7 * blind.applications
+    assert informed.bands.residuals[0, 0, 0] < 1e-5
+    assert informed.energy == pytest.approx(blind.energy, abs=1e-5)

@@ -43,7 +43,7 @@ class Line:
 
     def trials(self, count: int, fixed: float | None = None) -> list[Trial]:
         start = ToyState(np.zeros(1), np.ones(1), np.zeros(1), 0.0, self.noise)
-        return list(islice(published_steps(self, start, plain, 0, fixed, 1.0), count))
+        return list(islice(published_steps(self, start, plain, 0, fixed), count))
 
 
 # The dampings tried, and a letter for each: kept or rejected.
@@ -118,9 +118,8 @@ def test_eigensolver_tolerance_tightens_with_the_steps() -> None:
             return super().evaluate(v)
 
     toy = ring()
-    assert until_converged(published_steps(Recording(**vars(toy)), toy.start(), plain, 10, None, 1e-6))
-    assert asked[0] == 1e-6
-    assert max(asked) == 1e-6
+    assert until_converged(published_steps(Recording(**vars(toy)), toy.start(), plain, 10, None))
+    assert asked[0] > asked[1] > 1e-6
     assert asked[-1] < 1e-15
 
 
@@ -129,7 +128,7 @@ def test_adaptive_damping_tames_sloshing_that_defeats_a_fixed_one(seed: int) -> 
     toy = ring(seed, repulsion=2.0)
 
     def run(history: int, fixed: float | None) -> list[Trial] | None:
-        return until_converged(published_steps(toy, toy.start(), plain, history, fixed, 1.0), 1e-5, 300)
+        return until_converged(published_steps(toy, toy.start(), plain, history, fixed), 1e-5, 300)
 
     adaptive, accelerated = run(0, None), run(10, None)
     assert run(0, 0.8) is None
@@ -142,7 +141,7 @@ def test_adaptive_damping_tames_sloshing_that_defeats_a_fixed_one(seed: int) -> 
 def test_magnet_ends_below_the_state_without_moments(seed: int) -> None:
     toy = ring(seed, stoner=7.0)
     magnet, plain_metal = (
-        until_converged(published_steps(toy, toy.start(moment), plain, 10, None, 1.0))[-1].state for moment in (0.7, 0)
+        until_converged(published_steps(toy, toy.start(moment), plain, 10, None))[-1].state for moment in (0.7, 0)
     )
     assert toy.moments(magnet).sum() > 1
     assert magnet.energy < plain_metal.energy - 0.01

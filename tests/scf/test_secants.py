@@ -110,3 +110,5 @@ def test_history_keeps_the_latest() -> None:
     assert_allclose([pair.s.resolved for pair in secants.pairs], STEPS[-2:])
     secants.limit(0)
     assert_allclose(matrices(WRONG, secants), [WRONG.a, WRONG.k])
+    secants.limit(None)
+    assert secants.pairs.maxlen == HISTORY
