@@ -99,7 +99,7 @@ class Engine:
         self.warm = WarmStart()
         self.previous: Plan | None = None
         self._basis: Basis | None = None
-        self._warned: list[str] = []
+        self._warned: set[str] = set()  # kinds, for the present atoms and keywords
 
     def plan(
         self,
@@ -128,15 +128,15 @@ class Engine:
         self.history, self.latest = [], None
         log.plan(plan)
         _check_memory(plan)
-        if plan.warnings != self._warned:
-            log.warn(*plan.warnings)
-            self._warned = plan.warnings
+        if not self._continues(plan) or self.previous is None or self.previous.settings != plan.settings:
+            self._warned = set()
+        self._warn_once(log, plan.warnings)
         if not (plan.settings.warm_start or resuming) or not self._continues(plan):
             self.warm = WarmStart()
         self.previous = plan
         with self.team.working(plan.threads):
             solution = self._solve(plan, log, observe, began)
-        log.warn(*_solution_warnings(solution))
+        self._warn_once(log, list(_solution_warnings(solution)))
         return solution
 
     def adopt(self, solution: Solution) -> None:
@@ -145,6 +145,12 @@ class Engine:
             self.warm = WarmStart()
         self.previous, self.latest, self._basis = solution.plan, solution, solution.model.basis
         self._remember()
+
+    def _warn_once(self, log: Log, messages: list[str]) -> None:
+        """Not at each step of a relaxation. A warning's opening words tell its kind; its figures and axes may drift."""
+        kinds = {message: " ".join(message.split()[:5]) for message in messages}
+        log.warn(*(message for message in messages if kinds[message] not in self._warned))
+        self._warned.update(kinds.values())
 
     def _continues(self, plan: Plan) -> bool:
         return self.previous is not None and same_electrons(self.previous, plan)

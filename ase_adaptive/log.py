@@ -15,10 +15,8 @@ from typing import TYPE_CHECKING, TextIO
 import numpy as np
 from ase.units import Bohr, Hartree
 
-from ase_adaptive.sampling import MeshChoice
+from ase_adaptive.description import describe
 from ase_adaptive.version import __version__
-from ase_adaptive.xc import get_functional
-from ase_adaptive.xc.builtin import with_published_digits
 
 if TYPE_CHECKING:
     from ase_adaptive.engine import Plan, Solution
@@ -26,8 +24,6 @@ if TYPE_CHECKING:
     from ase_adaptive.numerics.arrays import Real
     from ase_adaptive.records import SCFRecord
 
-# Above this cutoff, in Hartree, softer pseudopotentials save much time.
-HARD_CUTOFF = 60.0
 TRANSFORM_METHODS = {"matrix": "matrix products", "hybrid": "matrix products and FFTW", "fftw": "FFTW"}
 
 
@@ -140,91 +136,12 @@ def log_rows(plan: Plan) -> list[str]:
     return _table(describe(plan))
 
 
-def describe(plan: Plan) -> Iterator[tuple[str, str]]:
-    """What was chosen, and why."""
-    settings, choices, (_, symmetry, kpoints) = plan.settings, plan.choices, plan.crystal
-    yield (
-        "System",
-        f"{plan.atoms.get_chemical_formula()}, {choices.filling.electrons:g} valence electrons, {settings.xc}",
-    )
-    for pseudo in dict.fromkeys(choices.pseudos):
-        yield (
-            pseudo.symbol,
-            f"{pseudo.name}, {pseudo.valence:g} electrons" + (", core correction" if pseudo.core else ""),
-        )
-    functional = get_functional(settings.xc)
-    if any(pseudo.tabulated for pseudo in choices.pseudos) and with_published_digits(functional) is not functional:
-        yield "Correlation", "with the published digits of PW92, as in pw.x, since a pseudopotential is tabulated"
-    yield "Cutoff", f"{choices.ecut * Hartree:.1f} eV, {_cutoff_reason(plan)}"
-    if settings.ecut is None:
-        yield "", "Energies to be subtracted need one cutoff: see recommended_ecut."
-        if choices.ecut > HARD_CUTOFF and settings.pseudopotentials == "gth":
-            yield "", "That is high. pseudopotentials='pseudodojo' needs less, and is more accurate."
-    held = "" if np.allclose(choices.first_cell, plan.atoms.cell.array / Bohr) else "; held from an earlier cell"
-    yield (
-        "FFT grid",
-        _times(choices.shape) + (", as given" if settings.gpts else ", holds twice the orbital sphere" + held),
-    )
-    if isinstance(choices.kpts, MeshChoice):
-        reason = choices.kpts.reason + (held if choices.kpts.automatic else "")
-        yield "k-points", f"{_times(choices.kpts.size)}, {len(kpoints)} irreducible ({reason})"
-    else:
-        yield "k-points", f"{len(kpoints)}, as listed"
-    lost = f" of {symmetry.found}; the mesh or the grid breaks the rest" if len(symmetry) < symmetry.found else ""
-    real = "; an inversion centre makes all orbitals real" if symmetry.inversion_centre is not None else ""
-    yield (
-        "Symmetry",
-        f"{len(symmetry)} operation{'s' * (len(symmetry) > 1)}{lost}{real}" if settings.symmetry else "off",
-    )
-    smearing = settings.smearing
-    yield "Occupations", "whole" if smearing is None else f"{smearing.name} smearing, {smearing.width:g} eV"
-    yield (
-        "Bands",
-        f"{settings.nbands}, as given" if settings.nbands else f"{choices.bands}, and more if the top one fills",
-    )
-    if choices.spins == 2:
-        fixed = "" if choices.filling.moment is None else f", held at {choices.filling.moment:g}"
-        yield "Spin", f"collinear, from a moment of {choices.moments.sum():g} μB{fixed}"
-    if choices.electrostatics != "periodic":
-        yield (
-            "Electrostatics",
-            "isolated" if choices.dipole_axis is None else f"dipole correction along axis {choices.dipole_axis}",
-        )
-    if choices.hubbard:
-        sites = dict.fromkeys(f"{plan.atoms.symbols[site.atom]} {site.u * Hartree:g} eV" for site in choices.hubbard)
-        yield "Hubbard U", ", ".join(sites)
-    if settings.dispersion:
-        yield "Dispersion", f"{settings.dispersion}, added to the results, but not to the energies below"
-    wanted = settings.convergence
-    yield (
-        "SCF",
-        f"damping {settings.damping}, to {wanted.energy:g} eV/atom, {wanted.forces:g} eV/Å, {wanted.stress:g} eV/Å³",
-    )
-    threads = f"{plan.threads} thread{'s' * (plan.threads > 1)}"
-    ranks = f" on each of {plan.ranks.size} ranks" if plan.ranks.size > 1 else ""
-    yield (
-        "Resources",
-        f"{threads}{ranks}, {settings.precision} precision, about {plan.memory / 1e6:.0f} MB",
-    )
-
-
-def _cutoff_reason(plan: Plan) -> str:
-    if plan.settings.ecut is not None:
-        return "as given"
-    hardest = max(plan.choices.pseudos, key=lambda pseudo: pseudo.ecut)
-    return f"for {hardest.symbol} ({hardest.ecut_source})"
-
-
 def _gap(solution: Solution) -> Iterator[tuple[str, str]]:
     bands = solution.state.bands
     below = bands.eigenvalues < bands.occupations.fermi_levels[:, None, None]
     if below.any() and not below.all() and not np.ptp(below.sum(axis=2), axis=1).any():
         gap = bands.eigenvalues[~below].min() - bands.eigenvalues[below].max()
         yield "Gap", f"about {gap * Hartree:.2f} eV on this mesh (empty bands are converged only when asked for)"
-
-
-def _times(sizes: Iterable[int]) -> str:
-    return "×".join(map(str, sizes))
 
 
 def _table(rows: Iterable[tuple[str, str]]) -> list[str]:

@@ -1,12 +1,17 @@
 """What the log tells."""
 
 import io
+import re
+import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
+from ase.build import bulk
 from ase.calculators.calculator import SCFError
+from ase.units import GPa
 
-from tests.calculations import TIGHT, WHOLE_CALCULATIONS, hydrogen, silicon
+from tests.calculations import TIGHT, WHOLE_CALCULATIONS, calculator, hydrogen, silicon
 from tests.pseudo_files import write_upf
 
 pytestmark = WHOLE_CALCULATIONS
@@ -65,3 +70,32 @@ def test_a_warning_points_at_the_users_line() -> None:
     with pytest.warns(UserWarning, match="far below") as caught:
         silicon().get_forces()
     assert caught[0].filename == __file__
+
+
+def test_a_warning_comes_once_in_a_relaxation_and_again_for_new_keywords() -> None:
+    atoms = hydrogen(ecut=60, electrostatics="periodic")
+    atoms.pbc, atoms.cell = False, (6.5, 6.5, 6)
+
+    def warnings_at(distance: float) -> list[str]:
+        atoms.positions[1, 2] = distance
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            atoms.get_forces()
+        return sorted(str(warning.message)[:7] for warning in caught)
+
+    assert warnings_at(0.7) == ["There i", "ecut=60"]
+    assert warnings_at(0.9) == []  # though the message would name another width of vacuum
+    atoms.calc.set(ecut=70)
+    assert warnings_at(0.9) == ["There i", "ecut=70"]
+
+
+def test_a_changing_cell_is_told_the_pulay_stress_that_its_energies_show() -> None:
+    log, lengths, energies, stresses = io.StringIO(), np.array([5.5, 5.4, 5.3]), [], []
+    calc = calculator(ecut=250, kpts={"size": (4, 4, 4), "gamma": True}, txt=log)
+    for length in lengths:
+        stresses.append(calc.get_stress(bulk("Si", a=length))[0])
+        energies.append(calc.get_potential_energy())
+        assert log.getvalue().count("Pulay stress") == (length != lengths[0])
+    slope = (energies[0] - energies[2]) / ((lengths[0] ** 3 - lengths[2] ** 3) / 4)
+    missing = (np.dot([1, 4, 1], stresses) / 6 - slope) / GPa
+    told = float(re.findall(r"Pulay stress +roughly (\S+)", log.getvalue())[0])
+    assert missing / 2 < told < 2 * missing  # it is that of free atoms

@@ -1,12 +1,13 @@
 """The plane-wave cutoff that a pseudopotential needs, judged from its atom."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
 from ase_adaptive.numerics.arrays import Real
-from ase_adaptive.pseudo.base import AtomicOrbital
+from ase_adaptive.pseudo.base import AtomicOrbital, Pseudopotential
 
 # The kinetic energy that may lie above the cutoff, in Hartree for each valence electron.
 TAIL_PER_ELECTRON = 1e-4
@@ -19,11 +20,17 @@ WAVE_NUMBER_STEP = 0.04
 WAVE_NUMBERS = np.arange(0.0, 39.99, WAVE_NUMBER_STEP)
 
 
-def kinetic_spectrum(orbitals: Sequence[AtomicOrbital]) -> Real:
-    """dT/dq = Σ f ½q² |q^l g(q)|² q² / 8π³ on WAVE_NUMBERS."""
-    q = WAVE_NUMBERS
+def kinetic_spectrum(orbitals: Sequence[AtomicOrbital], q: Real = WAVE_NUMBERS) -> Real:
+    """dT/dq = Σ f ½q² |q^l g(q)|² q² / 8π³."""
     spectra = [o.occupation * (q ** (o.radial.l + 2) * o.radial.form_factor(q)) ** 2 for o in orbitals if o.occupation]
     return np.sum(spectra, axis=0) / (16 * np.pi**3)
+
+
+def pulay_pressure(pseudos: Sequence[Pseudopotential], ecut: float, volume: float) -> float:
+    """What the stress at a fixed set of plane waves lacks, were the atoms free: (2 / 3Ω) |dE/d ln(ecut)|."""
+    q = np.sqrt([2 * ecut])
+    slopes = (count * kinetic_spectrum(pseudo.atom.orbitals, q) * q / 2 for pseudo, count in Counter(pseudos).items())
+    return 2 / (3 * volume) * sum(slope.item() for slope in slopes)
 
 
 def cutoff_from_orbitals(orbitals: Sequence[AtomicOrbital]) -> float:
