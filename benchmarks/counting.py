@@ -32,7 +32,7 @@ DIVERGED_HARTREE, DIVERGED_STEPS = 1.0, 15
 def count(atoms: Atoms, parameters: Record, noise: float = 0.0, threads: int = 1) -> Record:
     """The diagonalisations until the free energy is first within 1e-10 Ha of its final value; None past 100.
 
-    The run goes on until three steps in a row agree to 1e-11 Ha, or to rounding. Seconds are processor time.
+    The run goes on until three accepted steps in a row agree to 1e-11 Ha, or to rounding. Seconds are processor time.
     """
     began, team = time.process_time(), Team()
     settings = Settings.from_mapping(DEFAULTS | normalise(parameters))
@@ -81,7 +81,8 @@ def follow(steps: Iterator[Step], began: float) -> tuple[list[Record], float | N
                 "seconds": time.process_time() - began,
             }
         )
-        spread = np.ptp([record["energy"] for record in trace[-3:]]) if len(trace) >= 3 else np.inf
+        kept = [record["energy"] for record in trace if record["accepted"]]
+        spread = np.ptp(kept[-3:]) if len(kept) >= 3 else np.inf
         if not state.bands.single and spread <= max(AGREEMENT, 2 * state.rounding_error):
             return trace, max(TARGET, 2 * state.rounding_error)
         energies = [record["energy"] for record in trace]
