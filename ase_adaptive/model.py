@@ -127,8 +127,10 @@ class Model:
         """For this potential, at the model's k-points or at those of another basis on the same grid."""
         basis = basis or self.basis
         potential = Fields.of(v, basis)
+        grids = (basis.transforms, basis.grid), (basis.rough_transforms, basis.rough_grid)
         local = basis.team.share(
-            lambda field, team: LocalPotential(basis.transforms, basis.grid, field, team.size), list(potential.smooth)
+            lambda field, team: [LocalPotential(how, grid, field[: len(grid)], team.size) for how, grid in grids],
+            list(potential.smooth),
         )
 
         def hamiltonian(block: Block, team: Team) -> Hamiltonian:
@@ -136,8 +138,8 @@ class Model:
             separable = self.nonlocal_pseudo.operator(sphere, team)
             if self.hubbard:
                 separable += self.hubbard.operator(sphere, potential.onsite[block.spin], team)
-            rough_dtype = np.dtype(sphere.dtype(basis.single))
-            return Hamiltonian(sphere, self.kinetic.diagonal(sphere), local[block.spin], separable, rough_dtype, team)
+            (exact, rough), rough_dtype = local[block.spin], np.dtype(sphere.dtype(basis.single))
+            return Hamiltonian(sphere, self.kinetic.diagonal(sphere), exact, rough, separable, rough_dtype, team)
 
         return BandSolver(basis, self.structure, self.filling, hamiltonian)
 

@@ -6,13 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ase_adaptive.basis.grid import Grid, smallest_shape
+from ase_adaptive.basis.grid import Grid, Shape, smallest_shape
 from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.basis.transforms import Transforms
 from ase_adaptive.basis.tuning import fastest_transforms
 from ase_adaptive.crystal.kpoints import KPoints
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.parallel import Ranks, Team
+
+# The share of the potential's radius in G, and of the grid's points along each axis, that rough products keep.
+ROUGH_SHARE = 0.6
 
 
 class Block(NamedTuple):
@@ -56,5 +59,20 @@ class Basis:
     def transforms(self) -> Transforms:
         unaliased = smallest_shape(self.grid.cell, 2 * np.sqrt(2 * self.ecut))
         aliased = any(have < need for have, need in zip(self.grid.shape, unaliased, strict=True))
-        shape, orbitals = self.grid.shape if aliased else unaliased, len(self.blocks) * self.expected_bands
-        return fastest_transforms(self.grid, self.spheres, shape, aliased, orbitals, self.single)
+        return self._fastest(self.grid, self.grid.shape if aliased else unaliased, exact_shape=aliased)
+
+    @cached_property
+    def rough_grid(self) -> Grid:
+        """For the leading entries of a potential. Its shorter waves hardly act on a correction to an orbital."""
+        return self.grid.coarser(ROUGH_SHARE * 2 * np.sqrt(2 * self.ecut))
+
+    @cached_property
+    def rough_transforms(self) -> Transforms:
+        """On the smallest grid that holds both those entries and the orbitals, so products alias a little."""
+        indices = self.rough_grid.miller, *(sphere.miller for sphere in self.spheres)
+        reach = np.max([abs(miller).max(axis=0) for miller in indices], axis=0)
+        return self._fastest(self.rough_grid, tuple((2 * reach + 1).tolist()), exact_shape=False)
+
+    def _fastest(self, grid: Grid, shape: Shape, exact_shape: bool) -> Transforms:
+        orbitals = len(self.blocks) * self.expected_bands
+        return fastest_transforms(grid, self.spheres, shape, exact_shape, orbitals, self.single)

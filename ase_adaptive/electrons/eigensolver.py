@@ -14,15 +14,16 @@ from ase_adaptive.numerics.arrays import Array, Integers, Real
 from ase_adaptive.numerics.linalg import combine, diagonal_expectations, orthonormalising, overlaps, squared_norms
 from ase_adaptive.parallel import LARGEST_ARRAY, SECOND_ARRAY, Team
 
-# The search space holds this many vectors for each band before it is restarted.
-SPACE_PER_BAND = 3
-MAX_ITERATIONS = 40
+# Before it is restarted, the search space holds so many vectors for each band, and so many more, which are cheap.
+SPACE_PER_BAND, SPARE_SPACE = 3, 20
+MAX_ITERATIONS, MAX_PASSES = 40, 12
 # The least squared length of the new part of a unit vector, in units of the rounding error.
 INDEPENDENCE = 3e3
 # Past this relative error of the small matrices, new vectors are orthogonalised in full.
 MATRIX_ERROR = 1e-4
-# Single-precision products follow a residual down by about this factor. Then the images are computed anew.
-ROUGH_REACH = 1e-5
+# Corrections get rough images, whose relative error is measured. It is taken to be at least the first of these, for
+# rounding. Past the second, as at a cutoff that is far too low, exact images are the cheaper way.
+LEAST_ROUGHNESS, MOST_ROUGHNESS = 1e-5, 0.05
 
 
 class Operator(Protocol):
@@ -47,19 +48,28 @@ class Eigenpairs:
 
 
 class SearchSpace:
-    """Vectors and their images under H, interleaved so that one matrix product serves both."""
+    """Vectors and their images under H − shift, interleaved so that one matrix product serves both.
+
+    An orbital's shift is its energy, so its image is small, and so are the rounding errors of products with it.
+    Without that, deep levels would stall in single precision.
+    """
 
     def __init__(self, operator: Operator, guess: Array, capacity: int, team: Team) -> None:
         self._operator, self._team = operator, team
         self._pairs = team.scratch.array(LARGEST_ARRAY, (capacity, 2, guess.shape[1]), guess.dtype)
         self._floor = INDEPENDENCE * float(np.finfo(operator.rough_dtype).eps)
         self._most_cancellation = MATRIX_ERROR / float(np.finfo(operator.rough_dtype).eps)
-        self._lengths = np.ones(capacity)
+        self._lengths, self._shifts = np.ones(capacity), np.zeros(capacity)
+        self._errors = np.zeros(capacity)  # of the images
+        self._roughness: float | None = None
         self.size = self.applications = 0
         self._frame = np.zeros((0, 0))  # T, with T†ST = 1
         self.hamiltonian = np.zeros((0, 0))  # T†HT
-        self.free_rows(len(guess))[...] = guess
-        self.extend(len(guess), roughly=False)
+        vectors, images = self._pairs[: len(guess)].swapaxes(0, 1)
+        vectors[...] = guess
+        operator.apply(vectors, images)
+        self._shifts[: len(guess)] = np.concatenate(team.split(lambda s: _shift(vectors[s], images[s]), len(guess)))
+        self._take_in(len(guess))
 
     @property
     def room(self) -> int:
@@ -68,16 +78,35 @@ class SearchSpace:
     def free_rows(self, count: int) -> Array:
         return self._pairs[self.size : self.size + count, 0]
 
-    def extend(self, count: int, roughly: bool) -> None:
-        """Take in the vectors that were written to the free rows."""
-        new = self._pairs[self.size : self.size + count]
-        (self._operator.apply_roughly if roughly else self._operator.apply)(new[:, 0], new[:, 1])
+    def extend(self, count: int) -> None:
+        """Take in the corrections that were written to the free rows."""
+        new = slice(self.size, self.size + count)
+        vectors, images = self._pairs[new].swapaxes(0, 1)
+        if self._roughness != 0:
+            self._operator.apply_roughly(vectors, images)
+        if self._roughness is None:
+            self._roughness = self._measured_roughness(vectors, images)
+        if self._roughness == 0:
+            self._operator.apply(vectors, images)
+        self._shifts[new], self._errors[new] = 0, self._roughness
+        self._take_in(count)
+
+    def _measured_roughness(self, vectors: Array, images: Array) -> float:
+        """The error of a rough image, from the exact one of their sum. Zero if they are too rough to use."""
+        total = vectors.sum(axis=0, keepdims=True)
+        exact = np.empty_like(total)
+        self._operator.apply(total, exact)
+        self.applications += 1
+        error = float(np.linalg.norm(exact - images.sum(axis=0))) / len(vectors) ** 0.5
+        return max(error, LEAST_ROUGHNESS) if error < MOST_ROUGHNESS else 0.0
+
+    def _take_in(self, count: int) -> None:
         self.applications += count
         columns, hamiltonian = self._orthonormalised(count)
         lengths = self._lengths[: len(columns), None]
         if np.linalg.norm(columns * lengths, axis=0).max(initial=0) ** 2 > self._most_cancellation:
             # Errors of the small matrices grow as the square of the cancellation, those of the vectors only as itself.
-            count = self._overwrite(self.size, columns)
+            count = self._overwrite(self.size, columns, np.zeros(columns.shape[1]))
             columns, hamiltonian = self._orthonormalised(count)
         self._frame = np.hstack([np.pad(self._frame, ((0, count), (0, 0))), columns])
         self.size, self.hamiltonian = self.size + count, hamiltonian
@@ -89,7 +118,8 @@ class SearchSpace:
         products = overlaps(self._pairs[old:end, 0], self._pairs[:end].reshape(2 * end, -1), self._team)
         if not np.isfinite(products).all():
             raise NumericalFailure("The eigensolver met a value that is not finite.")
-        s, h = products[:, ::2], products[:, 1::2]
+        s = products[:, ::2]
+        h = products[:, 1::2] + s * self._shifts[:end]
         self._lengths[old:end] = np.sqrt(np.maximum(s[:, old:].diagonal().real, 1e-30))
         scale = 1 / self._lengths[old:end]
         s_old, h_old = (s[:, :old] @ self._frame).conj().T, (h[:, :old] @ self._frame).conj().T
@@ -102,15 +132,27 @@ class SearchSpace:
         hamiltonian = np.vstack([np.hstack([self.hamiltonian, across]), np.hstack([across.conj().T, corner])])
         return np.vstack([self._frame @ back, fresh]), hamiltonian
 
-    def _overwrite(self, start: int, coefficients: Array) -> int:
-        """Put combinations of the vectors, and of their images, in the rows from ``start`` on. Returns their number."""
+    def _overwrite(self, start: int, coefficients: Array, shifts: Real) -> int:
+        """Put combinations of the vectors, and their images, in the rows from ``start`` on. Returns their number."""
         known, count = coefficients.shape
         spare = self._team.scratch.array("addend", (count, self._pairs.shape[2]), self._pairs.dtype)
-        for side in (0, 1):
-            self._pairs[start : start + count, side] = combine(
-                coefficients, self._pairs[:known, side], self._team, spare
-            )
+        self._pairs[start : start + count, 1] = self._images(coefficients, shifts, spare)
+        self._pairs[start : start + count, 0] = combine(coefficients, self._pairs[:known, 0], self._team, spare)
+        self._shifts[start : start + count], self._errors[start : start + count] = shifts, self._error(coefficients)
         return count
+
+    def _images(self, coefficients: Array, shifts: Real, out: Array) -> Array:
+        """H − shift on each combination of the vectors."""
+        known = len(coefficients)
+        both = np.stack([(self._shifts[:known, None] - shifts) * coefficients, coefficients], axis=1)
+        return combine(both.reshape(2 * known, -1), self._pairs[:known].reshape(2 * known, -1), self._team, out)
+
+    def _error(self, coefficients: Array) -> Real:
+        return np.sqrt(self._errors[: len(coefficients)] ** 2 @ abs(coefficients) ** 2)
+
+    def errors(self, rotation: Array) -> Real:
+        """About how far the residuals are from the true ones."""
+        return self._error(self.coefficients(rotation))
 
     def coefficients(self, rotation: Array) -> Array:
         return self._frame @ rotation
@@ -125,19 +167,14 @@ class SearchSpace:
         return np.concatenate(parts) @ shares / (self._lengths[: self.size] ** 2 @ shares)
 
     def residuals(self, rotation: Array, values: Real) -> Array:
-        coefficients = self.coefficients(rotation)
-        both = np.stack([-values * coefficients, coefficients], axis=1).reshape(2 * self.size, -1)
         out = self._team.scratch.array(SECOND_ARRAY, (len(values), self._pairs.shape[2]), self._pairs.dtype)
-        return combine(both, self._rows(), self._team, out)
+        return self._images(self.coefficients(rotation), values, out)
 
     def restart(self, rotation: Array, values: Real) -> None:
         """Keep only these Ritz vectors."""
-        count = self._overwrite(0, self.coefficients(rotation))
+        count = self._overwrite(0, self.coefficients(rotation), values)
         self._lengths[:count] = 1
         self.size, self._frame, self.hamiltonian = count, np.eye(count), np.diag(values)
-
-    def _rows(self) -> Array:
-        return self._pairs[: self.size].reshape(2 * self.size, -1)
 
 
 def davidson(operator: Operator, guess: Array, tolerances: Real, team: Team, eager: Array | None = None) -> Eigenpairs:
@@ -146,8 +183,21 @@ def davidson(operator: Operator, guess: Array, tolerances: Real, team: Team, eag
     The work is in the precision of the guess, which is left untouched. Bands marked ``eager`` get at least one
     correction.
     """
+    applications = 0
+    for _ in range(MAX_PASSES):
+        pairs, errors = _one_pass(operator, guess, tolerances, team, eager)
+        guess, eager, applications = pairs.vectors, None, applications + pairs.applications
+        if (errors <= tolerances).all():
+            break
+    return replace(pairs, applications=applications)
+
+
+def _one_pass(
+    operator: Operator, guess: Array, tolerances: Real, team: Team, eager: Array | None
+) -> tuple[Eigenpairs, Real]:
+    """From exact images, until each residual is within its tolerance or its own error. Also returns those errors."""
     count = len(tolerances)
-    space = SearchSpace(operator, guess, max(SPACE_PER_BAND * count, len(guess) + count), team)
+    space = SearchSpace(operator, guess, max(SPACE_PER_BAND * count + SPARE_SPACE, len(guess) + count), team)
     if len(space.hamiltonian) < count:
         raise NumericalFailure("The starting orbitals are not independent.")
     values, rotation = np.linalg.eigh(space.hamiltonian)
@@ -159,17 +209,12 @@ def davidson(operator: Operator, guess: Array, tolerances: Real, team: Team, eag
     for iteration in range(MAX_ITERATIONS + 1):
         residuals = space.residuals(rotation[:, active], values[active])
         norms[active] = np.sqrt(squared_norms(residuals))
-        unconverged = norms[active] > tolerances[active]
+        unconverged = norms[active] > np.maximum(tolerances[active], space.errors(rotation[:, active]))
         if iteration == 0 and eager is not None:
             unconverged |= eager & (norms > 0)
         active = active[unconverged]
         if not len(active) or iteration == MAX_ITERATIONS:
             break
-        if iteration == 0:
-            reach = ROUGH_REACH * norms
-        elif guess.dtype != operator.rough_dtype and (norms < reach)[active].all():
-            rest = davidson(operator, space.vectors(rotation[:, :count]), tolerances, team)
-            return replace(rest, applications=rest.applications + space.applications)
         if space.room < len(active):
             space.restart(rotation[:, :count], values[:count])
         corrections = space.free_rows(len(active))
@@ -177,11 +222,12 @@ def davidson(operator: Operator, guess: Array, tolerances: Real, team: Team, eag
             residuals, np.flatnonzero(unconverged), operator.kinetic, floors[active], norms[active], corrections, team
         )
         dimension = len(space.hamiltonian)
-        space.extend(len(active), roughly=True)
+        space.extend(len(active))
         values, rotation = np.linalg.eigh(space.hamiltonian)
         if len(space.hamiltonian) == dimension:  # nothing new: rounding has the last word
             break
-    return Eigenpairs(values[:count], space.vectors(rotation[:, :count]), norms, space.applications)
+    vectors, errors = space.vectors(rotation[:, :count]), space.errors(rotation[:, :count])
+    return Eigenpairs(values[:count], vectors, np.hypot(norms, errors), space.applications), errors
 
 
 def _precondition(
@@ -199,6 +245,15 @@ def _precondition(
         np.divide(residuals.view(parts)[chosen[some]], result, out=result)
 
     team.split(divide, len(out))
+
+
+def _shift(vectors: Array, images: Array) -> Real:
+    """Turn H on each vector into H − θ, and return those Rayleigh quotients θ."""
+    vectors, images = (rows.view(rows.real.dtype) for rows in (vectors, images))
+    quotients = np.vecdot(vectors, images) / np.maximum(np.vecdot(vectors, vectors), 1e-30)
+    for vector, image, quotient in zip(vectors, images, quotients, strict=True):
+        image -= quotient * vector
+    return quotients
 
 
 def _hermitian(matrix: Array) -> Array:

@@ -26,28 +26,32 @@ class Hamiltonian:
     sphere: Sphere
     kinetic: Real
     local: LocalPotential
+    rough_local: LocalPotential
     separable: Sequence[Separable]
     rough_dtype: np.dtype
     team: Team
 
     def apply_roughly(self, rows: Array, out: Array) -> None:
-        """In single precision if that is allowed: for a small correction to an orbital, whose error is then tiny."""
+        """On a coarse grid, and in single precision if allowed: for a small correction to an orbital."""
         if rows.dtype == self.rough_dtype:
-            self.apply(rows, out)
+            self._apply(self.rough_local, rows, out)
         else:
             narrow = self.team.scratch.array("narrow", (2, *rows.shape), self.rough_dtype)
             narrow[0] = rows
-            self.apply(narrow[0], narrow[1])
+            self._apply(self.rough_local, narrow[0], narrow[1])
             out[...] = narrow[1]
 
     def apply(self, rows: Array, out: Array) -> None:
+        self._apply(self.local, rows, out)
+
+    def _apply(self, local: LocalPotential, rows: Array, out: Array) -> None:
         team = self.team
         extra = team.scratch.array("addend", rows.shape, rows.dtype)
         parts = rows.real.dtype
         kinetic = np.repeat(self.kinetic.astype(parts), rows.itemsize // parts.itemsize)
 
         def local_and_kinetic(some: slice) -> None:
-            self.local.apply(self.sphere, rows[some], out[some], team.scratch)
+            local.apply(self.sphere, rows[some], out[some], team.scratch)
             np.multiply(rows[some].view(parts), kinetic, out=extra[some].view(parts))
             out[some] += extra[some]
 
