@@ -160,11 +160,11 @@ class Engine:
         self._basis = model.basis
         try:
             solution = self._converge(plan, model, log, observe, began)
+            iterated = time.perf_counter()
+            log.result(solution, solution.forces, (iterated - began, time.perf_counter() - iterated))
         finally:
             model.nonlocal_pseudo.release()
             self._remember()
-        iterated = time.perf_counter()
-        log.result(solution, solution.forces, (iterated - began, time.perf_counter() - iterated))
         return solution
 
     def _converge(

@@ -8,7 +8,7 @@ from ase_adaptive.assembly import Crystal
 from ase_adaptive.choices import Choices
 from ase_adaptive.electrons.solver import SINGLE_PRECISION_LIMIT
 from ase_adaptive.scf.problem import EIGENSOLVER_SHARE
-from ase_adaptive.scf.stopping import FORCE_PER_ROOT_ENERGY
+from ase_adaptive.scf.stopping import forces_per_root_energy
 from ase_adaptive.terms.nonlocal_pseudo import KEPT_BYTES
 
 INTERPRETER = 90e6
@@ -23,7 +23,8 @@ def estimate_memory(
     real = (symmetry.inversion_centre is not None) | (
         abs(2 * kpoints.points - np.rint(2 * kpoints.points)).max(axis=1) < 1e-10
     )
-    last_residual = force_bound / FORCE_PER_ROOT_ENERGY * math.sqrt(EIGENSOLVER_SHARE / choices.filling.electrons)
+    goal = (force_bound / forces_per_root_energy(structure.species)[1]) ** 2
+    last_residual = math.sqrt(EIGENSOLVER_SHARE * goal / choices.filling.electrons)
     single = mixed and last_residual >= SINGLE_PRECISION_LIMIT
     rows = np.where(real, 1, 2) * plane_waves * (4 if single else 8)  # bytes of one row at each k-point
     blocks = math.ceil(len(kpoints) * choices.spins / ranks)

@@ -16,8 +16,8 @@ from ase_adaptive.errors import NumericalFailure
 from ase_adaptive.numerics.arrays import Array, Real
 from ase_adaptive.parallel import Team
 
-# Single precision cannot bring a residual much under this.
-SINGLE_PRECISION_LIMIT = 2e-6
+# Single precision brings every residual under the first of these, and so their mean to about the second.
+SINGLE_PRECISION_TOLERANCE, SINGLE_PRECISION_LIMIT = 2e-6, 1.3e-6
 DOUBLE_PRECISION_LIMIT = 1e-11
 # An empty band's residual, over its height above the Fermi level, bounds how much of a missed full state it can hide.
 EMPTY_BAND_SHARE = 0.2
@@ -45,12 +45,12 @@ class BandSolver:
     def occupied_bands(self, start: Bands | Guess, tolerance: float, double: bool = False) -> tuple[Bands, int]:
         """Self-consistent in the occupations, with bands added while the top one fills. Also counts applications."""
         basis, count = self.basis, start.count
-        tolerance = max(tolerance, DOUBLE_PRECISION_LIMIT)
+        single = basis.single and not double and tolerance >= SINGLE_PRECISION_LIMIT
+        tolerance = max(tolerance, SINGLE_PRECISION_TOLERANCE if single else DOUBLE_PRECISION_LIMIT)
         if start.levels is not None and start.levels.fit(basis, count):
             tolerances = self._tolerances(start.levels.eigenvalues, start.levels.occupations, tolerance)
         else:
             tolerances = self._first_tolerances(count, tolerance)
-        single = basis.single and not double and tolerance >= SINGLE_PRECISION_LIMIT
         pairs = self.solve(basis.blocks, start.orbitals, tolerances, single, eager=tolerances <= 2 * tolerance)
         applications = sum(pair.applications for pair in pairs.values())
         for _ in range(MAX_ROUNDS):
@@ -139,7 +139,7 @@ class BandSolver:
             x = (eigenvalues[..., -2:] - occupations.fermi_levels[:, None, None]) / smearing.width
             top = np.maximum(abs(smearing.occupation(x[..., -1])), smearing.monotonic.occupation(x[..., -1]))
         # The energy errs in proportion to what is missing, so a very tight run needs that to fall faster.
-        negligible = 0.03 * tolerance * min(1, tolerance / SINGLE_PRECISION_LIMIT) ** 2 + 1e-12
+        negligible = 0.03 * tolerance * min(1, tolerance / SINGLE_PRECISION_TOLERANCE) ** 2 + 1e-12
         if top.max() < min(1e-3, negligible):
             return 0
         return min(max(2, count // 20), min(len(sphere) for sphere in self.basis.spheres) - count)

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -24,6 +25,12 @@ def kinetic_spectrum(orbitals: Sequence[AtomicOrbital], q: Real = WAVE_NUMBERS) 
     """dT/dq = Σ f ½q² |q^l g(q)|² q² / 8π³."""
     spectra = [o.occupation * (q ** (o.radial.l + 2) * o.radial.form_factor(q)) ** 2 for o in orbitals if o.occupation]
     return np.sum(spectra, axis=0) / (16 * np.pi**3)
+
+
+@lru_cache(maxsize=256)
+def kinetic_energy(orbitals: tuple[AtomicOrbital, ...]) -> float:
+    """Up to a wave number that is quick to reach, and holds nearly all of it."""
+    return float(kinetic_spectrum(orbitals, WAVE_NUMBERS[WAVE_NUMBERS < 12]).sum()) * WAVE_NUMBER_STEP
 
 
 def pulay_pressure(pseudos: Sequence[Pseudopotential], ecut: float, volume: float) -> float:

@@ -12,10 +12,9 @@ from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.scf.adaptive import INFORMED_TOLERANCE_SHARE, TOLERANCE_SHARE, Landscape, adaptive_steps
 from ase_adaptive.scf.newton import Quadratic
 from ase_adaptive.scf.preconditioners import PRECONDITIONERS
-from ase_adaptive.scf.problem import KohnShamProblem
+from ase_adaptive.scf.problem import Experience, KohnShamProblem
 from ase_adaptive.scf.protocol import Trial
 from ase_adaptive.scf.published import published_steps
-from ase_adaptive.scf.secants import Secants
 from ase_adaptive.scf.stopping import ErrorGauge, Errors
 
 # The eigensolver's loosest residual: for our scheme, and for the published ones as in their source.
@@ -32,7 +31,7 @@ class Start:
     orbitals: Guess
     miss: float | None  # about how far the atoms are from those that the start is right for; None if cold
     description: str
-    secants: Secants = field(default_factory=Secants)  # the SCF adds to them
+    experience: Experience = field(default_factory=Experience)  # the SCF adds to it
 
     @classmethod
     def cold(cls, model: Model, moments: Real, bands: int) -> "Start":
@@ -63,13 +62,14 @@ class Step:
 
 def scf_steps(model: Model, start: Start, scheme: Scheme, bounds: Errors) -> Iterator[Step]:
     """One step for each diagonalisation. It ends with the first that is within the bounds."""
-    gauge = ErrorGauge(model)
-    goal = gauge.energy_error_within(bounds)
+    gauge = ErrorGauge(model.structure, model.symmetry)
+    goal = gauge.goal(bounds)
     loosest = LOOSEST_RESIDUAL if scheme.is_ours else LOOSEST_PUBLISHED_RESIDUAL
-    problem = KohnShamProblem(model, loosest, goal, careful=not scheme.is_ours and isinstance(scheme.damping, str))
-    start.secants.limit(scheme.history if scheme.is_ours else None)
-    share = INFORMED_TOLERANCE_SHARE if start.secants.pairs else TOLERANCE_SHARE
-    landscape = Landscape(problem, start.secants, scale=sqrt(len(model.structure)))
+    careful, secants = not scheme.is_ours and isinstance(scheme.damping, str), start.experience.secants
+    problem = KohnShamProblem(model, start.experience, loosest, goal, careful)
+    secants.limit(scheme.history if scheme.is_ours else None)
+    share = INFORMED_TOLERANCE_SHARE if secants.pairs else TOLERANCE_SHARE
+    landscape = Landscape(problem, secants, scale=sqrt(len(model.structure)))
     tolerance = float("inf") if start.miss is None else TOLERANCE_SHARE * WARM_STIFFNESS * start.miss**2
     state = problem.evaluate(start.potential, start.orbitals, tolerance)
     trials = (
@@ -82,7 +82,7 @@ def scf_steps(model: Model, start: Start, scheme: Scheme, bounds: Errors) -> Ite
     for trial, quadratic in trials:
         state, errors = trial.state, None
         if trial.accepted and quadratic is not None:
-            errors = gauge.errors(state, quadratic.error + state.eigensolver_error, bounds)
+            errors = gauge.errors(quadratic.error, state.eigensolver_error)
             if errors.within(bounds):
                 yield Step(state, trial.damping, True, errors, state.v_in + quadratic.step().change, converged=True)
                 return

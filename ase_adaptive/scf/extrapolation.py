@@ -18,7 +18,7 @@ from ase_adaptive.numerics.arrays import Array, Integers, Real
 from ase_adaptive.parallel import Team
 from ase_adaptive.scf.driver import Start
 from ase_adaptive.scf.orbital_transfer import OrbitalSet, extrapolated, following_atoms
-from ase_adaptive.scf.secants import Secants
+from ase_adaptive.scf.problem import Experience
 
 POTENTIALS_KEPT = 6
 # Orbitals are kept of so many geometries, or of two if they would take more bytes than this.
@@ -50,7 +50,7 @@ class WarmStart:
 
     memories: list[Memory] = field(default_factory=list)  # the latest first
     moments: Real | None = None  # of the free atoms that the remainders refer to
-    secants: Secants = field(default_factory=Secants)
+    experience: Experience = field(default_factory=Experience)
 
     def remember(self, model: Model, potential: Real, bands: Bands, moments: Real, converged: bool) -> None:
         """An unconverged potential serves only the next start."""
@@ -72,11 +72,10 @@ class WarmStart:
         structure, grid = model.structure, model.basis.grid
         near = [m for m in self.memories if np.linalg.norm(_offsets(m, structure), axis=1).max() < FARTHEST]
         if not near or self.moments is None:
-            self.memories, self.secants = [], Secants()
-            return replace(Start.cold(model, moments, bands), secants=self.secants)
-        # The Jacobian changes little between geometries, so the secants stay while the grid does.
+            self.memories, self.experience = [], Experience()
+            return replace(Start.cold(model, moments, bands), experience=self.experience)
         if self.memories[0].miller is not grid.miller:
-            self.secants = Secants()
+            self.experience = Experience()
         near.sort(key=lambda memory: float(np.linalg.norm(_offsets(memory, structure))))
         near = [near[0], *(memory for memory in near[1:] if memory.converged and near[0].converged)]
 
@@ -89,7 +88,7 @@ class WarmStart:
         count = bands if model.filling.bands else max(bands, near[0].levels.count)
         guess = Guess(count, _orbitals(model, [memory for memory in near if memory.orbitals]), near[0].levels)
         description = f"from {len(near)} earlier geometries" if len(near) > 1 else "from an earlier calculation"
-        return Start(potential, guess, miss, description, self.secants)
+        return Start(potential, guess, miss, description, self.experience)
 
 
 def interpolation_weights(offsets: Sequence[Real]) -> tuple[Real, float]:

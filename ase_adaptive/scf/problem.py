@@ -1,5 +1,6 @@
 """The Kohn-Sham model in the form that the algorithms take."""
 
+from dataclasses import dataclass, field
 from math import sqrt
 
 from ase_adaptive.electrons.solver import Guess
@@ -12,20 +13,31 @@ from ase_adaptive.scf.response import (
     resolved_entries,
     response_grid,
 )
+from ase_adaptive.scf.secants import Secants
 
 # The eigensolver need not bring its part of the energy's error under this share of what is allowed.
-EIGENSOLVER_SHARE = 0.3
+EIGENSOLVER_SHARE = 0.6
 # A careful scheme leaves single precision when its steps come within ten times the noise.
 CAREFUL_SHARE = 0.01
 
 
+@dataclass
+class Experience:
+    """What an SCF learns of the response. That changes little between geometries, so it lasts as long as the grid."""
+
+    secants: Secants = field(default_factory=Secants)
+    polarisability: Polarisability | None = None
+
+
 class KohnShamProblem:
-    def __init__(self, model: Model, loosest_residual: float, goal: float, careful: bool) -> None:
+    def __init__(
+        self, model: Model, experience: Experience, loosest_residual: float, goal: float, careful: bool
+    ) -> None:
         """``goal`` is the error allowed in the energy. A ``careful`` scheme needs exact differences of energies."""
         self.model, self._loosest, self._goal, self._careful = model, loosest_residual, goal, careful
         self._coarse = response_grid(model)
         self.resolved = resolved_entries(model, self._coarse)
-        self._polarisability: Polarisability | None = None
+        self._experience = experience
 
     def evaluate(self, v: Real, near: State | Guess, tolerance: float) -> State:
         tolerance = max(tolerance, EIGENSOLVER_SHARE * self._goal)
@@ -39,6 +51,7 @@ class KohnShamProblem:
         return self.model.kernel_form(state, change)
 
     def response(self, state: State) -> LocalResponse:
-        # It costs as much as a density and, unlike the states at the Fermi level, hardly changes.
-        self._polarisability = self._polarisability or local_polarisability(self.model, state.bands, self._coarse)
-        return LocalResponse(self.model, state, self._coarse, self._polarisability)
+        known = self._experience.polarisability
+        if known is None or not known.serves(self.model.structure):
+            known = self._experience.polarisability = local_polarisability(self.model, state.bands, self._coarse)
+        return LocalResponse(self.model, state, self._coarse, known)

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ase_adaptive.basis.grid import Grid
+from ase_adaptive.crystal.structure import Structure, nearest_image
 from ase_adaptive.electrons.bands import Bands
 from ase_adaptive.electrons.density import weighted_density
 from ase_adaptive.electrons.smearing import Smearing
@@ -29,6 +30,8 @@ LEAST_WIDTH = 0.01
 # A level is taken to be this far at least from the empty ones that it couples to: nearer ones belong to D.
 LEAST_GAP, GAP_OFFSET = 0.1, 0.03
 POLARISABILITY_SHARE = 0.8
+# p costs as much as a density and hardly changes, so it is kept until an atom has moved this far.
+POLARISABILITY_RANGE = 0.2
 # The kernel of the LDA stands in for any functional's; a GGA's is a little stronger.
 XC_SHARE = 1.2
 # That kernel diverges in the vacuum, so it is frozen under this density.
@@ -41,6 +44,12 @@ ONSITE_SCREENING = 0.7
 class Polarisability:
     values: Real  # p = Σ f |ψ|² / Δ² on the coarse grid, with Δ the distance from a level to the first empty one
     squared_gap: float  # the mean Δ²
+    positions: Real  # of the atoms
+
+    def serves(self, structure: Structure) -> bool:
+        return bool(
+            abs(nearest_image(structure.positions - self.positions) @ structure.cell).max() < POLARISABILITY_RANGE
+        )
 
 
 def response_grid(model: Model) -> Grid:
@@ -71,7 +80,7 @@ def local_polarisability(model: Model, bands: Bands, coarse: Grid) -> Polarisabi
     gaps = np.maximum(empty.min(axis=2, keepdims=True) - bands.eigenvalues, LEAST_GAP) + GAP_OFFSET
     weights = np.where(bands.occupations.fractions > 0.01, bands.weights, 0) / gaps**2
     values = local_means(weighted_density(bands, weights, model.stars), bands.basis.grid, coarse)
-    return Polarisability(values, float(model.filling.electrons / max(weights.sum(), 1e-10)))
+    return Polarisability(values, float(model.filling.electrons / max(weights.sum(), 1e-10)), model.structure.positions)
 
 
 def local_means(fields: Complex, fine: Grid, coarse: Grid) -> Real:

@@ -1,23 +1,25 @@
 """From the error of the energy to those of the forces and the stress.
 
 The energy is stationary, so its error ΔE is of second order, and theirs of first. By the Cauchy-Schwarz inequality the
-error of a derivative is at most √(2 C ΔE), where C is the electrons' part of the matching second derivative. The
-correction for rigid atoms removes the stiff part of C, which leaves about that of a chemical bond.
+error of a derivative is at most √(2 C ΔE), where C is the electrons' part of the matching second derivative. C grows
+with the hardness of the atoms. The correction for rigid atoms removes its stiff part from the error that the potential
+leaves, but not from the one that the eigensolver leaves.
 """
 
-from dataclasses import dataclass, replace
-from math import inf, sqrt
+from collections.abc import Iterable
+from dataclasses import astuple, dataclass
+from math import hypot, sqrt
 
 import numpy as np
 
-from ase_adaptive.model import Model, State
+from ase_adaptive.crystal.structure import Structure
+from ase_adaptive.crystal.symmetry import Symmetry
+from ase_adaptive.pseudo.base import Pseudopotential
+from ase_adaptive.pseudo.cutoff import kinetic_energy
 
-# Factors with a margin over the worst ratios of true error to estimate that docs/scf.md reports.
+# These factors, and those of the forces below, cover the ratios of true error to estimate that docs/scf.md reports.
 ENERGY_MARGIN = 2.0
-FORCE_PER_ROOT_ENERGY = 0.4
 STRESS_PER_ROOT_ENERGY_DENSITY = 0.08
-# Hard atoms feel short waves of the residual that cost no energy. The correction misses about this share of their pull.
-UNCORRECTED_SHARE = 0.15
 
 
 @dataclass(frozen=True)
@@ -29,25 +31,30 @@ class Errors:
     stress: float
 
     def within(self, bounds: "Errors") -> bool:
-        return self.energy <= bounds.energy and self.forces <= bounds.forces and self.stress <= bounds.stress
+        return all(error <= bound for error, bound in zip(astuple(self), astuple(bounds), strict=True))
+
+
+def forces_per_root_energy(pseudos: Iterable[Pseudopotential]) -> tuple[float, float]:
+    """For an error of the potential, and for one of the eigensolver."""
+    hardness = max(kinetic_energy(pseudo.atom.orbitals) / pseudo.valence for pseudo in pseudos)
+    return min(0.35 + 0.15 * hardness, 0.6), min(0.1 + 0.5 * hardness, 1.3)
 
 
 class ErrorGauge:
-    def __init__(self, model: Model) -> None:
-        self._model, count = model, len(model.structure)
-        push = model.symmetry.average_vectors(np.sin(np.arange(3.0 * count) ** 2 + 1).reshape(count, 3))
+    def __init__(self, structure: Structure, symmetry: Symmetry) -> None:
+        push = symmetry.average_vectors(np.sin(np.arange(3.0 * len(structure)) ** 2 + 1).reshape(-1, 3))
         forces_vanish = abs(push - push.mean(axis=0)).max() < 1e-10  # by symmetry
-        self._forces = 0.0 if forces_vanish else FORCE_PER_ROOT_ENERGY
-        self._stress = STRESS_PER_ROOT_ENERGY_DENSITY / sqrt(model.structure.volume)
+        self._forces = (0.0, 0.0) if forces_vanish else forces_per_root_energy(structure.species)
+        self._stress = STRESS_PER_ROOT_ENERGY_DENSITY / sqrt(structure.volume)
 
-    def errors(self, state: State, energy_error: float, bounds: Errors) -> Errors:
-        root = sqrt(energy_error)
-        errors = Errors(ENERGY_MARGIN * energy_error, self._forces * root, self._stress * root)
-        if self._forces and errors.within(bounds):
-            correction = self._model.atomic_charge.gradients(self._model.residual_field(state).mean(axis=0))
-            return replace(errors, forces=max(errors.forces, UNCORRECTED_SHARE * float(abs(correction).max())))
-        return errors
+    def errors(self, of_potential: float, of_eigensolver: float) -> Errors:
+        """From the two parts of the energy's error."""
+        total = of_potential + of_eigensolver
+        forces = hypot(self._forces[0] * sqrt(of_potential), self._forces[1] * sqrt(of_eigensolver))
+        return Errors(ENERGY_MARGIN * total, forces, self._stress * sqrt(total))
 
-    def energy_error_within(self, bounds: Errors) -> float:
-        by_forces = (bounds.forces / self._forces) ** 2 if self._forces else inf
-        return min(bounds.energy / ENERGY_MARGIN, by_forces, (bounds.stress / self._stress) ** 2)
+    def goal(self, bounds: Errors) -> float:
+        """The error in the energy with which the eigensolver alone would reach a bound."""
+        unit = self.errors(0, 1)
+        by_forces = [(bounds.forces / unit.forces) ** 2] if unit.forces else []
+        return min(bounds.energy / unit.energy, (bounds.stress / unit.stress) ** 2, *by_forces)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ase_adaptive.electrons.bands import Fields
-from ase_adaptive.scf.problem import KohnShamProblem
+from ase_adaptive.scf.problem import Experience, KohnShamProblem
 from ase_adaptive.scf.response import local_density_of_states, local_means, response_grid
 from tests.calculations import WHOLE_CALCULATIONS
 from tests.scf.systems import SYSTEMS, along, flat, pushed_away, solved, wave
@@ -15,7 +15,7 @@ pytestmark = WHOLE_CALCULATIONS
 
 def response_of(name: str) -> tuple:
     model, state = solved(name)
-    problem = KohnShamProblem(model, 1.0, 0.0, careful=False)
+    problem = KohnShamProblem(model, Experience(), 1.0, 0.0, careful=False)
     return problem.response(state), problem.resolved
 
 

@@ -4,7 +4,8 @@ from typing import Any
 
 import pytest
 from ase import Atoms
-from ase.build import add_adsorbate, bulk, fcc100
+from ase.build import add_adsorbate, bulk, fcc100, molecule
+from ase.optimize import BFGS
 
 from ase_adaptive.scf.stopping import ErrorGauge, Errors
 from tests.calculations import WHOLE_CALCULATIONS, calculator, silicon
@@ -55,12 +56,22 @@ def test_near_a_magnetic_instability(a: float, is_magnet: bool, start: float) ->
     assert (abs(tight.get_magnetic_moment()) > 0.05) == is_magnet
 
 
+def test_hard_atoms_over_a_relaxation() -> None:
+    """Their forces feel the eigensolver's error several times as much as silicon's do."""
+    atoms = molecule("H2O", vacuum=2.0, pbc=True)
+    atoms.rattle(0.05, seed=1)
+    keywords = {"ecut": 700, "kpts": (1, 1, 1)}
+    atoms.calc, tight = calculator(**keywords), calculator(convergence=TIGHT, **keywords)
+    for _ in BFGS(atoms, logfile=None).irun(steps=6):
+        assert atoms.get_forces() == pytest.approx(tight.get_forces(atoms.copy()), abs=1e-3)
+
+
 def test_tightest_bound_sets_the_goal_and_forces_that_vanish_by_symmetry_set_none() -> None:
-    perfect, displaced = (model_and_state(silicon(shift, kpts=gamma_centred(2, 2, 2), ecut=80)) for shift in (0, 0.05))
-    gauge, state = ErrorGauge(displaced[0]), displaced[1]
+    models = (model_and_state(silicon(shift, kpts=gamma_centred(2, 2, 2), ecut=80))[0] for shift in (0, 0.05))
+    perfect, displaced = (ErrorGauge(model.structure, model.symmetry) for model in models)
     for bounds in Errors(1e-9, 1, 1), Errors(1, 1e-4, 1), Errors(1, 1, 1e-7):
-        goal = gauge.energy_error_within(bounds)
-        assert gauge.errors(state, 0.99 * goal, bounds).within(bounds)
-        assert not gauge.errors(state, 1.01 * goal, bounds).within(bounds)
-    assert ErrorGauge(perfect[0]).errors(perfect[1], 1e-6, Errors(1, 1e-12, 1)).forces == 0
-    assert gauge.errors(state, 1e-6, Errors(1, 1e-12, 1)).forces > 0
+        goal = displaced.goal(bounds)
+        assert displaced.errors(0, 0.99 * goal).within(bounds)
+        assert not displaced.errors(0, 1.01 * goal).within(bounds)
+    assert perfect.errors(1e-6, 1e-6).forces == 0 < displaced.errors(1e-6, 0).forces
+    assert perfect.goal(Errors(1, 1e-12, 1)) == perfect.goal(Errors(1, 1, 1))
