@@ -125,6 +125,8 @@ def test_live_objects_pass_through():
         ("txt", [3, False], "an open file"),
         ("communicator", ["world"], "mpi4py"),
         ("bandpath", ["GX"], "BandPath"),
+        ("gpts", [(32, 32, 10**30)], "at most"),
+        ("anderson", [1e30], "at most"),
     ],
 )
 def test_bad_values_are_refused(keyword, bad_values, message):

@@ -3,12 +3,14 @@
 import ast
 import gzip
 import zipfile
+from itertools import islice
 from pathlib import Path
 
 import pytest
 
 import ase_adaptive
 from ase_adaptive.restart.archive import HEADER
+from scripts.fuzzing import READERS, trials
 from tests.calculations import run_script
 from tests.pseudo_files import write_upf
 
@@ -28,6 +30,11 @@ def test_the_package_has_no_means_to_run_text() -> None:
                 imports.add(node.module)
     assert {"allow_pickle=False", "json.loads"} <= calls and "numpy" in imports
     assert not calls & {*RUNS_TEXT, "allow_pickle=True"} and not imports & RUNS_DATA
+
+
+@pytest.mark.parametrize("reader", READERS)
+def test_mutated_input_is_read_or_refused(reader: str, tmp_path: Path) -> None:
+    assert not all(list(islice(trials(reader, tmp_path), 25)))
 
 
 @pytest.mark.slow

@@ -17,7 +17,7 @@ def damping(value: Any) -> str | float:
 def anderson(value: Any) -> str | int:
     if isinstance(value, str) and value.strip().lower() == "auto":
         return "auto"
-    return values.integer(value, 0, '"auto" or the length of the history (0 for none)')
+    return values.machine_integer(value, 0, '"auto" or the length of the history (0 for none)')
 
 
 def convergence(value: Any) -> dict[str, float]:

@@ -4,6 +4,7 @@ import math
 import os
 import re
 import reprlib
+import sys
 from collections.abc import Callable, Iterable, Mapping
 from difflib import get_close_matches
 from pathlib import PurePath
@@ -64,11 +65,18 @@ def integer(value: Any, minimum: int = 1, what: str | None = None) -> int:
     return int(number(value, what or f"a whole number, {minimum} or more", lambda x: x.is_integer() and x >= minimum))
 
 
+def machine_integer(value: Any, minimum: int = 1, what: str | None = None) -> int:
+    """One that can be the length of something."""
+    if (whole := integer(value, minimum, what)) > sys.maxsize:
+        raise expected(f"at most {sys.maxsize}", value)
+    return whole
+
+
 def three_sizes(value: Any) -> list[int]:
     sizes = plain(value)
     if not isinstance(sizes, list) or len(sizes) != 3:
         raise expected("three whole numbers", value)
-    return [integer(size) for size in sizes]
+    return [machine_integer(size) for size in sizes]
 
 
 def choice(value: Any, names: Iterable[str], aliases: Mapping[str, str] | None = None) -> str:

@@ -4,7 +4,6 @@ import re
 import time
 from collections.abc import Callable
 from functools import partial
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,6 @@ from ase_adaptive.errors import BadInput
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.pseudo.files import MAX_FILE_BYTES, find_file, read_pseudopotential
 from ase_adaptive.pseudo.gth_table import named_entry, table_pseudopotential
-from scripts.fuzz_parsers import seed_files, trials
 from tests.pseudo_files import CORE_CHARGE, CORE_WIDTH, write_cp2k, write_hgh, write_psp8, write_upf
 
 Q = np.linspace(0.05, 14, 30)
@@ -183,8 +181,3 @@ def test_a_folder_must_hold_exactly_one_candidate(tmp_path: Path) -> None:
         (tmp_path / name).touch()
     with pytest.raises(BadInput, match=r"O\.upf, o\.psp8"):
         find_file(tmp_path, "O")
-
-
-def test_mutated_files_are_read_or_refused(tmp_path: Path) -> None:
-    for kind, seeds in seed_files(tmp_path).items():
-        assert "refused" in set(islice(trials(seeds, 0, tmp_path / "mutant"), 25)), kind
