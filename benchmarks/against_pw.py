@@ -1,16 +1,14 @@
-"""Bands, DFT+U and work functions against Quantum ESPRESSO, and isolated molecules against a larger box.
+"""Bands, a phonon, DFT+U and work functions against Quantum ESPRESSO, and isolated molecules against a larger box.
 
-    python benchmarks/against_pw.py "pw.x" FOLDER [silicon nio slab molecules]
+    python benchmarks/against_pw.py "pw.x" FOLDER [silicon phonon nio slab molecules]
 
 FOLDER holds PseudoDojo's PBE files for Si, Ni, O, Al, H and N, named like Si.upf. Both codes get the same files,
 cutoff, FFT grid and k-points. These are chosen to be cheap, not converged: the test is that the codes agree.
-The slab also needs pp.x, which is looked for beside pw.x. The exit code is 1 if any figure misses its limit.
+They also need pp.x and ph.x, which are looked for beside pw.x. The exit code is 1 if any figure misses its limit.
 """
 
 import argparse
 import re
-import shlex
-import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -23,8 +21,12 @@ import numpy as np
 from ase import Atoms
 from ase.build import add_adsorbate, bulk, fcc100, molecule
 from ase.dft.bandgap import bandgap
+from ase.eos import calculate_eos
+from ase.filters import FrechetCellFilter
+from ase.optimize import BFGS
 from ase.units import Bohr, Hartree, Rydberg
-from quantum_espresso import numbers, without_noisy_tail
+from ase.vibrations import Vibrations
+from quantum_espresso import launch, run_pw
 
 from ase_adaptive import AdaptiveDFT
 
@@ -39,63 +41,47 @@ class Figure(NamedTuple):
 
 @dataclass
 class Bench:
-    pw: list[str]
+    pw: str
     source: Path
     folder: Path
 
     def calculator(self, atoms: Atoms, **keywords: Any) -> AdaptiveDFT:
-        for symbol in set(atoms.symbols):
-            text = (self.source / f"{symbol}.upf").read_text()
-            (self.folder / f"{symbol}.upf").write_text(without_noisy_tail(text))
-        atoms.calc = AdaptiveDFT(pseudopotentials=self.folder, txt=None, **keywords)
+        atoms.calc = AdaptiveDFT(pseudopotentials=self.source, txt=None, **keywords)
         atoms.get_potential_energy()
         return atoms.calc
 
-    def run_pw(self, calc: AdaptiveDFT, cards: str, control: str = "", system: str = "") -> ElementTree.Element:
-        """The output of pw.x for the atoms, cutoff, grid and smearing of a finished calculation of ours."""
-        atoms, parameters = calc.get_atoms(), calc.parameters
-        kinds = list(zip(atoms.symbols, atoms.get_initial_magnetic_moments(), strict=True))
-        names = {kind: f"{kind[0]}{number}" for number, kind in enumerate(dict.fromkeys(kinds), 1)}
-        for axis, points in enumerate(calc.get_number_of_grid_points(), 1):
-            system += f"\n nr{axis}={points}, nr{axis}s={points}"
-        if parameters["smearing"]:
-            system += f"\n occupations='smearing', degauss={parameters['smearing'][1] / Rydberg}"
-        if calc.get_spin_polarized():
-            system += "\n nspin=2"
-            for number, (_, moment) in enumerate(names, 1):
-                system += f", starting_magnetization({number})={moment / 10}"
-        lines = [
-            f"&control\n pseudo_dir='.', outdir='.', {control}\n/",
-            f"&system\n ibrav=0, nat={len(atoms)}, ntyp={len(names)}, ecutwfc={parameters['ecut'] / Rydberg}",
-            f" nbnd={calc.get_number_of_bands()}, {system}\n/",
-            "&electrons\n conv_thr=1e-10, diago_full_acc=.true.\n/",
-            "ATOMIC_SPECIES",
-            *(f"{name} 1.0 {symbol}.upf" for (symbol, _), name in names.items()),
-            "CELL_PARAMETERS bohr",
-            *map(numbers, atoms.cell.array / Bohr),
-            "ATOMIC_POSITIONS bohr",
-            *(f"{names[kind]} {numbers(at)}" for kind, at in zip(kinds, atoms.positions / Bohr, strict=True)),
+    def run_pw(
+        self, calc: AdaptiveDFT, cards: str = "", control: str = "", system: str = "", **changes: Any
+    ) -> ElementTree.Element:
+        """The output of pw.x for the atoms, keywords, bands and grid of a finished calculation of ours."""
+        parameters = {**calc.parameters, "nbands": calc.get_number_of_bands(), **changes}
+        grid = "".join(f"nr{axis}={n}, nr{axis}s={n}, " for axis, n in enumerate(calc.get_number_of_grid_points(), 1))
+        run_pw(
+            self.pw,
+            calc.get_atoms(),
+            parameters,
             cards,
-        ]
-        self.launch(self.pw, "\n".join(lines))
+            keep=self.folder,
+            control=f"disk_io='low', {control}",
+            system=f"{grid}nbnd={parameters['nbands']}, {system}",
+            electrons="conv_thr=1e-10, diago_full_acc=.true.",
+        )
         output = ElementTree.parse(self.folder / "pwscf.save" / "data-file-schema.xml").find("output")
         assert output is not None
         return output
 
     def planar_potential(self, shape: tuple[int, ...]) -> np.ndarray:
         """pp.x's electrostatic potential after the last run of pw.x, averaged over planes of the third axis."""
-        command = [re.sub(r"pw\.x$", "pp.x", word) for word in self.pw]
-        self.launch(command, "&inputpp\n outdir='.', plot_num=11, filplot='potential'\n/")
+        launch(
+            self.pw.replace("pw.x", "pp.x"), self.folder, "&inputpp\noutdir='.', plot_num=11, filplot='potential'\n/"
+        )
         values = np.array((self.folder / "potential").read_text().split()[-np.prod(shape) :], float)
         return values.reshape(shape[2], -1).mean(axis=1) * Rydberg
 
-    def launch(self, command: list[str], text: str) -> None:
-        (self.folder / "input").write_text(text + "\n")
-        done = subprocess.run(
-            [*command, "-in", "input"], cwd=self.folder, stdin=subprocess.DEVNULL, capture_output=True, text=True
-        )
-        if done.returncode:
-            sys.exit(f"{shlex.join(command)} failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")
+    def gamma_phonons(self) -> np.ndarray:
+        """In cm⁻¹, from ph.x's perturbation theory after the last run of pw.x."""
+        output = launch(self.pw.replace("pw.x", "ph.x"), self.folder, "Γ\n&inputph\noutdir='.', tr2_ph=1e-14\n/\n0 0 0")
+        return np.array(re.findall(r"\[THz\] = *(\S+)", output.text), float)
 
 
 def values(output: ElementTree.Element, path: str) -> np.ndarray:
@@ -108,12 +94,27 @@ def silicon(bench: Bench) -> Iterator[Figure]:
     calc = bench.calculator(atoms, ecut=16 * Hartree, kpts={"size": (4, 4, 4), "gamma": True}, smearing=None)
     path = atoms.cell.bandpath("LGXWK", npoints=25)
     ours = calc.fixed_density(kpts=path, nbands=8).band_structure().energies[0]
-    along = calc.fixed_density(nbands=12)  # pw.x can miss a state among the last bands that it is asked for
-    bench.run_pw(calc, "K_POINTS automatic\n4 4 4 0 0 0")
-    points = "\n".join(f"{numbers(point)} 1" for point in path.kpts)
-    output = bench.run_pw(along, f"K_POINTS crystal\n{len(path.kpts)}\n{points}", "calculation='bands'")
+    bench.run_pw(calc)
+    # pw.x can miss a state among the last bands that it is asked for.
+    output = bench.run_pw(calc, control="calculation='bands'", kpts=path.kpts, nbands=12)
     theirs = values(output, "band_structure/ks_energies/eigenvalues")[:, :8]
     yield Figure("Si, 8 bands at 25 points, unshifted", abs(ours - theirs).max() * 1e3, 2, "meV")
+
+
+def phonon(bench: Bench) -> Iterator[Figure]:
+    atoms = bulk("Si", a=5.47)
+    calc = bench.calculator(atoms, kpts={"size": (6, 6, 6), "gamma": True}, smearing=None, convergence={"forces": 1e-4})
+    fitted = np.cbrt(4 * calculate_eos(atoms, npoints=7, eps=0.06).fit()[0])
+    atoms.set_cell(atoms.cell * 1.05, scale_atoms=True)
+    BFGS(FrechetCellFilter(atoms), logfile=None).run(fmax=0.002)
+    miss, context = abs(np.cbrt(4 * atoms.get_volume()) / fitted - 1) * 100, f"of {fitted:.4f} Å"
+    yield Figure("Si, relaxed from 5% strain against the fit", miss, 0.1, "%", context)
+    bench.run_pw(calc, ecut=calc.resolved_parameters["ecut"], nbands=4)
+    theirs = bench.gamma_phonons()[-3:]
+    vibrations = Vibrations(atoms, name=str(bench.folder / "vibrations"))
+    vibrations.run()
+    miss = abs(vibrations.get_frequencies()[-3:].real / theirs - 1).max() * 100
+    yield Figure("Si, optical phonon at Γ", miss, 1, "%", f"of {theirs.mean():.1f} cm⁻¹")
 
 
 def nio(bench: Bench) -> Iterator[Figure]:
@@ -129,8 +130,7 @@ def nio(bench: Bench) -> Iterator[Figure]:
         nbands=28,
         hubbard={"Ni": 6.0},
     )
-    cards = "K_POINTS automatic\n2 2 2 0 0 0\nHUBBARD ortho-atomic\nU Ni1-3d 6.0\nU Ni2-3d 6.0"
-    output = bench.run_pw(calc, cards, "tprnfor=.true.")
+    output = bench.run_pw(calc, "HUBBARD ortho-atomic\nU Ni1-3d 6.0\nU Ni2-3d 6.0")
     energy = values(output, "total_energy/etot").item()
     yield Figure("NiO+U, energy", abs(calc.results["free_energy"] - energy) / 4 * 1e3, 1, "meV/atom")
     levels = values(output, "band_structure/ks_energies/eigenvalues")
@@ -150,7 +150,7 @@ def slab(bench: Bench) -> Iterator[Figure]:
         atoms, ecut=16 * Hartree, kpts={"size": (4, 4, 1), "gamma": True}, smearing=("gaussian", 0.2)
     )
     layer = "edir=3, emaxpos=0.98, eopreg=0.04, eamp=0"
-    output = bench.run_pw(calc, "K_POINTS automatic\n4 4 1 0 0 0", "tefield=.true., dipfield=.true.", layer)
+    output = bench.run_pw(calc, control="tefield=.true., dipfield=.true.", system=layer)
     potential = bench.planar_potential(tuple(calc.get_number_of_grid_points()))
     clear = round(0.06 * len(potential))
     theirs = potential[[clear, -clear]] - values(output, "band_structure/fermi_energy").item()
@@ -172,7 +172,7 @@ def molecules(bench: Bench) -> Iterator[Figure]:
         yield Figure(f"{name}, energy in a 10 Å against a 14 Å box", abs(energies[1] - energies[0]) * 1e3, 2, "meV")
 
 
-CASES = {case.__name__: case for case in (silicon, nio, slab, molecules)}
+CASES = {case.__name__: case for case in (silicon, phonon, nio, slab, molecules)}
 
 
 def main() -> int:
@@ -186,7 +186,7 @@ def main() -> int:
     missed = False
     for name in arguments.cases or CASES:
         with tempfile.TemporaryDirectory() as folder:
-            bench = Bench(shlex.split(arguments.pw), arguments.pseudopotentials, Path(folder))
+            bench = Bench(arguments.pw, arguments.pseudopotentials.resolve(), Path(folder))
             for what, difference, limit, unit, context in CASES[name](bench):
                 verdict = "ok" if difference <= limit else "MISSED"
                 missed |= verdict != "ok"

@@ -1,20 +1,12 @@
 """What the second and later geometries cost.
 
-    python benchmarks/dynamics.py nve silicon|aluminium [--steps 300]
-    python benchmarks/dynamics.py relaxation
-    python benchmarks/dynamics.py race-md FOLDER --pw "mpirun -n 2 pw.x -nk 2"
-    python benchmarks/dynamics.py race-relaxation FOLDER --pw "mpirun -n 2 pw.x -nk 2"
-
-FOLDER holds PseudoDojo's PBE files, named like Si.upf. In a race pw.x moves the atoms, with second-order extrapolation
-of potential and orbitals, and we then follow the same geometries. The first geometry is left out of both times.
+python benchmarks/dynamics.py nve silicon|aluminium [--steps 300]
+python benchmarks/dynamics.py relaxation
 """
 
 import argparse
-import json
-import re
 import resource
-import time
-from pathlib import Path
+import warnings
 from typing import Any
 
 import numpy as np
@@ -22,7 +14,6 @@ from ase import Atoms, units
 from ase.build import bulk, molecule
 from ase.md import VelocityVerlet
 from ase.optimize import BFGS
-from quantum_espresso import run_pw
 
 from ase_adaptive import AdaptiveDFT
 
@@ -77,48 +68,18 @@ def relaxation(threads: int | None) -> None:
         print(f"{atoms.symbols}: diagonalisations {counts.tolist()}; later H·ψ {share:.2f} of cold")
 
 
-def race(atoms: Atoms, parameters: dict[str, Any], pw: str, conv_thr: float, control: str, ions: str) -> None:
-    ions += ", pot_extrapolation='second_order', wfc_extrapolation='second_order'"
-    output = run_pw(
-        pw, atoms, parameters, control=f"{control}, disk_io='low'", electrons=f"conv_thr={conv_thr}", ions=ions
-    )
-    forces = output.forces(len(atoms))
-    geometries = [atoms.positions.copy(), *output.positions(len(atoms))][: len(forces)]
-    clock = [
-        float(re.findall(r"spent up to now is *(\S+)", part)[-1]) for part in output.text.split("Forces acting")[:-1]
-    ]
-    atoms.calc, mine, seconds = AdaptiveDFT(txt=None, **parameters), [], []
-    for atoms.positions in geometries:
-        began = time.perf_counter()
-        mine.append(atoms.get_forces())
-        seconds.append(time.perf_counter() - began)
-    exact = AdaptiveDFT(txt=None, convergence=TIGHT, **parameters).get_forces(atoms.copy())
-    theirs, ours = np.diff(clock).mean(), np.mean(seconds[1:])
-    print(f"{len(geometries) - 1} later geometries: {ours:.2f} s each, pw.x {theirs:.2f} s, ratio {theirs / ours:.1f}")
-    print(f"error of the last forces: {abs(mine[-1] - exact).max():.1e} eV/Å, pw.x {abs(forces[-1] - exact).max():.1e}")
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("what", choices=["nve", "relaxation", "race-md", "race-relaxation"])
-    parser.add_argument("which", nargs="?", default="silicon", help="the element, or the folder for a race")
-    parser.add_argument("--steps", type=int)
+    parser.add_argument("what", choices=["nve", "relaxation"])
+    parser.add_argument("element", nargs="?", default="silicon", choices=["silicon", "aluminium"])
+    parser.add_argument("--steps", type=int, default=300)
     parser.add_argument("--threads", type=int)
-    parser.add_argument("--pw", default="pw.x")
     args = parser.parse_args()
-    files = {"pseudopotentials": str(Path(args.which).resolve())}
     if args.what == "nve":
-        nve({"silicon": "Si", "aluminium": "Al"}[args.which], args.steps or 300, args.threads)
-    elif args.what == "relaxation":
-        relaxation(args.threads)
-    elif args.what == "race-md":
-        atoms, parameters = hot("Si")
-        control = f"calculation='md', dt=20.67, nstep={(args.steps or 20) + 1}"
-        race(atoms, parameters | files | {"ecut": 490}, args.pw, 1e-8, control, "ion_temperature='initial', tempw=600")
+        nve({"silicon": "Si", "aluminium": "Al"}[args.element], args.steps, args.threads)
     else:
-        job = json.loads((Path(__file__).with_name("jobs") / "co_pt111.json").read_text())
-        control = f"calculation='relax', nstep={args.steps or 50}"
-        race(Atoms(**job["atoms"]), job["parameters"] | files, args.pw, job["conv_thr"], control, "upscale=1")
+        warnings.filterwarnings("ignore", "ecut=")  # the cutoffs are cheap, not converged
+        relaxation(args.threads)
 
 
 if __name__ == "__main__":

@@ -60,26 +60,29 @@ class Output:
         return np.array([[line.split()[1:4] for line in table.splitlines()[:count]] for table in tables], float) * Bohr
 
 
-def run_pw(command: str, atoms: Atoms, parameters: dict[str, Any], cards: str = "", **namelists: str) -> Output:
-    """``command`` is such as "mpirun -n 2 pw.x -nk 2". The namelists are control, system, electrons and ions."""
+def run_pw(
+    command: str, atoms: Atoms, parameters: dict[str, Any], cards: str = "", keep: Path | None = None, **namelists: str
+) -> Output:
+    """``command`` is such as "mpirun -n 2 pw.x -nk 2". The namelists are control, system, electrons and ions.
+
+    It runs in the folder ``keep``, or else in a temporary one.
+    """
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
+        folder = keep or Path(name)
         for symbol in set(atoms.symbols):
             write_pseudopotential(folder / f"{symbol}.upf", parameters["pseudopotentials"])
-        (folder / "input").write_text(input_text(atoms, parameters, namelists) + cards + "\n")
-        words = shlex.split(command)
-        if "-nk" in words and kpoint_card(parameters["kpts"]).endswith("gamma"):
-            del words[words.index("-nk") : words.index("-nk") + 2]
-        environment, began = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}, time.perf_counter()
-        done = subprocess.run(
-            [*words, "-in", "input"],
-            cwd=folder,
-            env=environment,
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            text=True,
-        )
-    if "Estimated" not in done.stdout:
+        if kpoint_card(parameters["kpts"]).endswith("gamma"):
+            command = re.sub(r" -nk \d+", "", command)
+        return launch(command, folder, input_text(atoms, parameters, namelists) + cards)
+
+
+def launch(command: str, folder: Path, text: str) -> Output:
+    """Any program of the suite. An SCF that does not converge is a result, not an error."""
+    (folder / "input").write_text(text + "\n")
+    environment, began = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}, time.perf_counter()
+    words = [*shlex.split(command), "-in", "input"]
+    done = subprocess.run(words, cwd=folder, env=environment, stdin=subprocess.DEVNULL, capture_output=True, text=True)
+    if done.returncode and "Estimated" not in done.stdout:
         raise RuntimeError(f"{command} failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}")
     return Output(done.stdout, time.perf_counter() - began)
 
@@ -112,6 +115,8 @@ def input_text(atoms: Atoms, parameters: dict[str, Any], namelists: dict[str, st
 
 
 def kpoint_card(kpts: Any) -> str:
+    if isinstance(kpts, np.ndarray):
+        return "\n".join(["K_POINTS crystal", str(len(kpts)), *(f"{numbers(point)} 1" for point in kpts)])
     size = list(kpts["size"] if isinstance(kpts, dict) else kpts)
     shift = [0 if isinstance(kpts, dict) and kpts["gamma"] else 1 - n % 2 for n in size]
     return "K_POINTS gamma" if size == [1, 1, 1] else "K_POINTS automatic\n" + " ".join(map(str, size + shift))

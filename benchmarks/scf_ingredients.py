@@ -15,6 +15,7 @@ from ase.build import bulk, fcc100
 from counting import Record, count, run_missing, saved
 from hard_set import ours
 from hard_systems import hard_systems
+from scf_table import built_rows
 
 from ase_adaptive.scf.secants import CorrectedResponse
 
@@ -38,8 +39,8 @@ WITHOUT: dict[str, dict[str, object]] = {
     "belief in measured soft modes": {"newton.ANHARMONICITY": 1e12},
     "backtracking": {"adaptive.CUTS": ()},
 }
-SYSTEMS = ("Ni(111) slab", "Cr2, antiparallel", "FeO", "Fe, moment too small", "Fe atom", "Si p-n junction", "CeN")
-LIMIT = 40
+HARD = ("Cr2, antiparallel", "FeO", "fcc Fe, mixed moments", "Fe atom", "LiF at 4.5 Å", "Si p-n junction", "CeN")
+LIMIT = 60
 
 
 def without(ingredient: str, atoms: Atoms, parameters: Record) -> Record:
@@ -53,16 +54,18 @@ def without(ingredient: str, atoms: Atoms, parameters: Record) -> Record:
 
 
 def ablation(folder: Path, results: Path, processes: int) -> None:
+    files = {"pseudopotentials": str(folder)}
+    systems = {name: (atoms, files | given) for name, atoms, given in hard_systems() if name in HARD}
+    systems |= {"Fe2MnAl": (row.atoms, row.parameters) for row in built_rows() if row.name == "fe2mnal"}
     jobs = [
-        (f"{name} without {ingredient}", partial(without, ingredient, atoms, {"pseudopotentials": str(folder)} | given))
+        (f"{name} without {ingredient}", partial(without, ingredient, *system))
         for ingredient in WITHOUT
-        for name, atoms, given in hard_systems()
-        if name in SYSTEMS
+        for name, system in systems.items()
     ]
     run_missing(results, jobs, processes)
-    print(f"| Without | {' | '.join(SYSTEMS)} | Sum |\n" + "|---" * (len(SYSTEMS) + 2) + "|")
+    print(f"| Without | {' | '.join(systems)} | Sum |\n" + "|---" * (len(systems) + 2) + "|")
     for ingredient in WITHOUT:
-        counts = [(saved(results, f"{name} without {ingredient}") or {})["count"] for name in SYSTEMS]
+        counts = [(saved(results, f"{name} without {ingredient}") or {})["count"] for name in systems]
         total = f"{'' if all(counts) else '>'}{sum(steps or LIMIT for steps in counts)}"
         print(f"| {ingredient} | {' | '.join(str(steps or f'>{LIMIT}') for steps in counts)} | {total} |")
 

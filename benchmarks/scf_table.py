@@ -11,12 +11,13 @@ import argparse
 import json
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain, product
 from pathlib import Path
 
 import numpy as np
 from ase import Atoms
 from ase.build import bulk, fcc100
-from counting import Record, count, run_missing, saved
+from counting import LIMIT, Record, count, run_missing, saved
 
 DAMPINGS = [f"{tenths / 10:.1f}" for tenths in range(1, 11)]
 
@@ -28,8 +29,12 @@ class Row:
     parameters: Record
     paper: Record
 
+    @property
+    def system(self) -> str:
+        return self.name.removesuffix("_kerker").removesuffix("_none")
+
     def run_name(self, scheme: str, noisy: bool) -> str:
-        system = self.name.removesuffix("_kerker").removesuffix("_none") if scheme == "default" else self.name
+        system = self.system if scheme == "default" else self.name
         mesh = "x".join(map(str, self.parameters["kpts"]["size"]))
         return f"{system}-{mesh}-{scheme}" + ("-noise" if noisy and self.noise else "")
 
@@ -108,6 +113,27 @@ def print_table(rows: list[Row], schemes: list[str], noisy: bool, results: Path)
                 )
 
 
+def print_sums(rows: list[Row], schemes: list[str], noisy: bool, results: Path) -> None:
+    """Over the systems that all schemes have run. Of a system's two rows the cheaper counts, and a failure as 100."""
+    runs: dict[str, dict[str, list[Record]]] = {}
+    for row, scheme in product(rows, schemes):
+        if run := saved(results, row.run_name(scheme, noisy)):
+            runs.setdefault(row.system, {}).setdefault(scheme, []).append(run)
+    complete = [by_scheme for by_scheme in runs.values() if len(by_scheme) == len(schemes)]
+    print(f"\n| Scheme | Sum of {len(complete)} counts | H·ψ | Failures | Above the lowest state, meV/atom |")
+    print("|---" * 5 + "|")
+    for scheme in schemes if complete else ():
+        best = [min(by_scheme[scheme], key=lambda run: run["count"] or LIMIT) for by_scheme in complete]
+        lowest = [min(run["free_energy"] for run in chain(*by_scheme.values())) for by_scheme in complete]
+        above = [
+            (run["free_energy"] - low) / run["atoms"] for run, low in zip(best, lowest, strict=True) if run["count"]
+        ]
+        print(
+            f"| {scheme} | {sum(run['count'] or LIMIT for run in best)} | {sum(run['applications'] for run in best)} | "
+            f"{len(best) - len(above)} | {1e3 * max(above, default=np.nan):.3f} |"
+        )
+
+
 def plot(rows: list[Row], schemes: list[str], noisy: bool, results: Path) -> Path:
     """For each row, the energy's error and the damping against diagonalisations. Crosses are rejected trials."""
     from matplotlib.figure import Figure
@@ -166,6 +192,7 @@ def main() -> None:
         }
         run_missing(args.results, jobs.items(), args.processes)
     print_table(rows, args.schemes, noisy, args.results)
+    print_sums(rows, args.schemes, noisy, args.results)
     if args.plots:
         print(plot(rows, args.schemes, noisy, args.results))
 
