@@ -8,17 +8,18 @@ from typing import Any, Self
 
 from ase import Atoms
 from ase.calculators.calculator import Calculator, InputError, PropertyNotPresent, all_changes
-from ase.units import Bohr, Hartree
 
 from ase_adaptive.ase_errors import ase_errors
-from ase_adaptive.engine import Engine, Solution, memory_allowance
-from ase_adaptive.getters import DFTGetters
-from ase_adaptive.log import log_rows
+from ase_adaptive.engine import Engine
+from ase_adaptive.getters.results import DFTGetters
 from ase_adaptive.mpi import failing_together
 from ase_adaptive.parameters import DEFAULTS, UNSAVED_KEYWORDS, Settings, is_path, normalise
+from ase_adaptive.plan import memory_allowance
 from ase_adaptive.records import SCFRecord, UnconvergedIterate, unconverged_iterate
-from ase_adaptive.resolved import FIXING_THE_PHYSICS, resolved_parameters
+from ase_adaptive.reporting.log import log_rows
+from ase_adaptive.reporting.resolved import FIXING_THE_PHYSICS, resolved_parameters
 from ase_adaptive.restart.file import read_restart
+from ase_adaptive.solution import Solution
 from ase_adaptive.workflow import Workflow, physics
 
 PathLike = str | os.PathLike[str]
@@ -93,8 +94,7 @@ class AdaptiveDFT(DFTGetters, Calculator):
             with failing_together(ranks), ase_errors():
                 solution, is_new = workflow.solve(self.atoms, keywords, with_stress, self._notify)
                 with self._engine.team.working(workflow.threads(keywords)):
-                    self.results = _results(solution, with_stress or "stress" in solution.known)
-                    self._complete_results(solution, properties)
+                    self._fill_results(solution, with_stress, properties)
                 self.results = ranks.broadcast(self.results)
                 if is_new:
                     workflow.save_checkpoint(keywords, self.results, self._band_path)
@@ -212,19 +212,6 @@ class AdaptiveDFT(DFTGetters, Calculator):
     def _notify(self, record: SCFRecord) -> None:
         for observer in self._observers:
             observer(record)
-
-
-def _results(solution: Solution, with_stress: bool) -> dict[str, Any]:
-    results = {
-        "energy": float(solution.energy * Hartree),
-        "free_energy": float(solution.state.energy * Hartree),
-        "forces": solution.forces * (Hartree / Bohr),
-        "magmom": float(solution.moments.sum()),
-        "magmoms": solution.moments.copy(),
-    }
-    if with_stress:
-        results["stress"] = solution.stress.flat[[0, 4, 8, 5, 2, 1]] * (Hartree / Bohr**3)
-    return results
 
 
 def _picklable_log(txt: Any) -> Any:

@@ -1,94 +1,30 @@
 """Runs calculations, and keeps from each what helps the next."""
 
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from ase import Atoms
-from ase.calculators.calculator import CalculatorSetupError, SCFError
+from ase.calculators.calculator import SCFError
 from ase.units import Bohr, Hartree
 
-from ase_adaptive.assembly import Crystal, analyse, assemble
+from ase_adaptive.assembly import analyse, assemble
 from ase_adaptive.basis.basis import Basis
 from ase_adaptive.checks import atoms_warnings
-from ase_adaptive.choices import Choices, Held, choice_warnings, choose
-from ase_adaptive.log import Log
-from ase_adaptive.machine import memory_limit
-from ase_adaptive.memory import estimate_memory
-from ase_adaptive.model import Model, State
-from ase_adaptive.mpi import ranks_on_node
-from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.choices import Held, choice_warnings, choose
+from ase_adaptive.model import Model
 from ase_adaptive.parallel import Ranks, Team
 from ase_adaptive.parameters import Settings
-from ase_adaptive.properties.moments import hirshfeld_moments
+from ase_adaptive.plan import Plan, check_memory, same_atoms, same_electrons
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.records import SCFRecord
+from ase_adaptive.reporting.log import Log
 from ase_adaptive.sampling import PointList
 from ase_adaptive.scf.driver import Scheme, Step, scf_steps
 from ase_adaptive.scf.extrapolation import WarmStart
 from ase_adaptive.scf.stopping import Errors
-from ase_adaptive.vacuum import finite_axes
-
-
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """A calculation that is checked and sized, but not begun."""
-
-    atoms: Atoms
-    settings: Settings
-    choices: Choices
-    crystal: Crystal
-    threads: int
-    ranks: Ranks
-    warnings: list[str]
-
-    @cached_property
-    def memory(self) -> float:
-        """Bytes on each rank."""
-        mixed = self.settings.precision == "mixed"
-        force_bound = self.settings.convergence.forces * Bohr / Hartree
-        return estimate_memory(self.choices, self.crystal, mixed, force_bound, self.threads, self.ranks.size)
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """A state of the SCF with its model, in Hartree and Bohr."""
-
-    plan: Plan
-    model: Model
-    state: State
-    best_potential: Real  # to start from next time
-    converged: bool
-    has_orbitals: bool = True  # alike on all ranks; a restart file need not have them
-    known: dict[str, Real] = field(default_factory=dict)  # the moments, forces and stress, once computed
-
-    @property
-    def energy(self) -> float:
-        """Extrapolated to zero smearing."""
-        smearing = self.model.filling.smearing
-        return self.state.energy - (smearing.entropy_share if smearing else 0) * self.state.bands.occupations.minus_ts
-
-    @property
-    def moments(self) -> Real:
-        if "moments" not in self.known:
-            self.known["moments"] = hirshfeld_moments(self.model, self.state.electrons.density)
-        return self.known["moments"]
-
-    @property
-    def forces(self) -> Real:
-        """Without the net force, which comes only from evaluating exchange and correlation on a grid."""
-        if "forces" not in self.known:
-            forces = self.model.forces(self.state, self.moments)
-            self.known["forces"] = forces - forces.mean(axis=0)
-        return self.known["forces"]
-
-    @property
-    def stress(self) -> Real:
-        if "stress" not in self.known:
-            self.known["stress"] = self.model.stress(self.state, self.moments)
-        return self.known["stress"]
+from ase_adaptive.solution import Solution, solution_warnings
 
 
 class Engine:
@@ -114,7 +50,7 @@ class Engine:
         choices = choose(atoms, settings, pseudos, self._held(atoms, settings))
         if not dry_run:  # the search for symmetry is slow in a cell so large that even Γ alone does not fit
             gamma = analyse(atoms, settings, replace(choices, kpts=PointList(np.zeros((1, 3)))))
-            _check_memory(Plan(atoms, settings, choices, gamma, threads, ranks, []), "at least")
+            check_memory(Plan(atoms, settings, choices, gamma, threads, ranks, []), "at least")
         crystal = analyse(atoms, settings, choices)
         cautions = [*atoms_warnings(atoms, settings), *choice_warnings(atoms, settings, choices)]
         return Plan(atoms.copy(), settings, choices, crystal, threads, ranks, cautions)
@@ -127,7 +63,7 @@ class Engine:
         began = time.perf_counter()
         self.history, self.latest = [], None
         log.plan(plan)
-        _check_memory(plan)
+        check_memory(plan)
         if not self._continues(plan) or self.previous is None or self.previous.settings != plan.settings:
             self._warned = set()
         self._warn_once(log, plan.warnings)
@@ -136,7 +72,7 @@ class Engine:
         self.previous = plan
         with self.team.working(plan.threads):
             solution = self._solve(plan, log, observe, began)
-        self._warn_once(log, list(_solution_warnings(solution)))
+        self._warn_once(log, list(solution_warnings(solution)))
         return solution
 
     def adopt(self, solution: Solution) -> None:
@@ -210,7 +146,7 @@ class Engine:
 
     def _held(self, atoms: Atoms, settings: Settings) -> Held | None:
         before = self.previous
-        if before is None or not _same_atoms(before.atoms, atoms):
+        if before is None or not same_atoms(before.atoms, atoms):
             return None
         same_mesh = settings.kpts == before.settings.kpts
         same_grid = all(
@@ -221,38 +157,6 @@ class Engine:
             before.choices.first_cell,
             before.choices.kpts if same_mesh else None,
             before.choices.shape if same_grid else None,
-        )
-
-
-def _same_atoms(a: Atoms, b: Atoms) -> bool:
-    return np.array_equal(a.numbers, b.numbers) and np.array_equal(a.pbc, b.pbc)
-
-
-def same_electrons(before: Plan, now: Plan) -> bool:
-    """Whether the earlier potential leads to the state that a fresh start would find."""
-    a, b = before.choices, now.choices
-    return (
-        _same_atoms(before.atoms, now.atoms)
-        and [pseudo.digest for pseudo in a.pseudos] == [pseudo.digest for pseudo in b.pseudos]
-        and (a.spins, a.filling.electrons, a.filling.moment) == (b.spins, b.filling.electrons, b.filling.moment)
-        and np.array_equal(a.moments, b.moments)
-        and [(site.atom, site.shell) for site in a.hubbard] == [(site.atom, site.shell) for site in b.hubbard]
-    )
-
-
-def memory_allowance(settings: Settings) -> float:
-    """Bytes for each rank."""
-    return memory_limit(ranks_on_node()) if settings.max_memory is None else settings.max_memory * 1e9
-
-
-def _check_memory(plan: Plan, how: str = "about") -> None:
-    allowed = memory_allowance(plan.settings)
-    if plan.memory > allowed:
-        raise CalculatorSetupError(
-            f"The calculation needs {how} {plan.memory / 1e9:.3g} GB, but "
-            + ("this process may use" if plan.settings.max_memory is None else "max_memory is")
-            + f" {allowed / 1e9:.3g} GB. Reduce the cell, its vacuum, ecut, kpts or nbands, or spread the k-points "
-            "over more machines with MPI. To try anyway, raise max_memory."
         )
 
 
@@ -270,22 +174,3 @@ def _record(model: Model, step: Step, final: Solution | None, seconds: float) ->
         magmom=float(electrons[0] - electrons[-1]),
         seconds=seconds,
     )
-
-
-def _solution_warnings(solution: Solution) -> Iterator[str]:
-    bands, atoms = solution.state.bands, solution.plan.atoms
-    fractions, filling = bands.occupations.fractions, solution.model.filling
-    if filling.smearing is None:
-        for channels, _ in filling.reservoirs(bands.basis.spins):
-            energies, full = bands.eigenvalues[channels], fractions[channels] > 0.5
-            if energies[full].max(initial=-np.inf) > energies[~full].min(initial=np.inf) - 1e-5:
-                yield (
-                    "smearing=None fills whole bands, but there is no gap above them: this is a metal or an open "
-                    "shell, and the result is not its ground state. Use a smearing such as ('gaussian', 0.1)."
-                )
-                break
-    elif finite_axes(atoms).all() and (abs(fractions - np.rint(fractions)) > 0.01).any():
-        yield (
-            "The smearing gives this molecule or atom fractional occupations, so its energy is that of an average over "
-            "states. For one state, set initial moments and use a narrower smearing or none, with symmetry=False."
-        )

@@ -1,18 +1,13 @@
 """What the calculator tells of its SCF, in eV and Å."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from ase.units import Bohr, Hartree
 
 from ase_adaptive.electrons.bands import Fields
 from ase_adaptive.numerics.arrays import Real
-
-if TYPE_CHECKING:
-    from ase_adaptive.engine import Solution
+from ase_adaptive.solution import Solution
 
 
 @dataclass(frozen=True)

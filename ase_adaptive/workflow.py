@@ -11,19 +11,21 @@ from ase.calculators.calculator import CalculatorSetupError, InputError
 from ase_adaptive.cache import check_replaceable
 from ase_adaptive.checks import check_atoms
 from ase_adaptive.dispersion import check_dispersion
-from ase_adaptive.engine import Engine, Plan, Solution, same_electrons
-from ase_adaptive.log import Log
+from ase_adaptive.engine import Engine
 from ase_adaptive.machine import default_threads
 from ase_adaptive.mpi import on_root, ranks_of, ranks_sharing_cores
 from ase_adaptive.parallel import Ranks
 from ase_adaptive.parameters import DEFAULTS, RUNTIME_KEYWORDS, Settings
+from ase_adaptive.plan import Plan, same_electrons
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.pseudo.library import load_pseudopotentials, requests
 from ase_adaptive.records import SCFRecord
-from ase_adaptive.resolved import resolved_parameters
+from ase_adaptive.reporting.log import Log
+from ase_adaptive.reporting.resolved import resolved_parameters
 from ase_adaptive.restart.checkpoint import Checkpoint
 from ase_adaptive.restart.file import RestartFile, write_restart
 from ase_adaptive.restart.snapshot import Snapshot, loaded_pseudopotentials, rebuild, take_snapshot
+from ase_adaptive.solution import Solution
 
 Keywords = Mapping[str, Any]
 

@@ -22,7 +22,7 @@ from ase.calculators.calculator import CalculatorError
 from ase.units import GPa, Rydberg
 
 from ase_adaptive import AdaptiveDFT, recommended_ecut
-from ase_adaptive.birch_murnaghan import BirchMurnaghan
+from ase_adaptive.numerics.birch_murnaghan import BirchMurnaghan
 
 CRYSTALS = [
     *("Li-bcc", "C-diamond", "Mg-fcc", "Al-fcc", "Si-diamond", "Ca-fcc", "V-bcc"),

@@ -56,7 +56,8 @@ def without(ingredient: str, atoms: Atoms, parameters: Record) -> Record:
 def ablation(folder: Path, results: Path, processes: int) -> None:
     files = {"pseudopotentials": str(folder)}
     systems = {name: (atoms, files | given) for name, atoms, given in hard_systems() if name in HARD}
-    systems |= {"Fe2MnAl": (row.atoms, row.parameters) for row in built_rows() if row.name == "fe2mnal"}
+    (heusler,) = (row for row in built_rows() if row.name == "fe2mnal")
+    systems["Fe2MnAl"] = heusler.atoms, heusler.parameters
     jobs = [
         (f"{name} without {ingredient}", partial(without, ingredient, *system))
         for ingredient in WITHOUT

@@ -6,12 +6,12 @@ import numpy as np
 from ase.calculators.calculator import InputError
 from ase.units import GPa
 
-from ase_adaptive.birch_murnaghan import BirchMurnaghan
 from ase_adaptive.cli import plots
 from ase_adaptive.cli.console import Report, Status, numbers
 from ase_adaptive.cli.job import Job
 from ase_adaptive.cli.structure import is_bulk
 from ase_adaptive.cli.values import count, positive
+from ase_adaptive.numerics.birch_murnaghan import BirchMurnaghan
 from ase_adaptive.sampling import MeshChoice, resolve_kpts
 
 # eV/Å. With larger forces, the frozen positions make the crystal too stiff.

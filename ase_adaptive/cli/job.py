@@ -14,9 +14,9 @@ from ase_adaptive.calculator import AdaptiveDFT
 from ase_adaptive.cli.console import Console, Report, Status
 from ase_adaptive.cli.keywords import add_keyword_arguments, given_keywords
 from ase_adaptive.cli.structure import add_structure_arguments, adjusted, read_structure
-from ase_adaptive.fixed_density import FixedDensity
+from ase_adaptive.getters.fixed_density import FixedDensity
 from ase_adaptive.records import SCFRecord
-from ase_adaptive.resolved import recommended_ecut
+from ase_adaptive.reporting.resolved import recommended_ecut
 
 
 def add_job_arguments(parser: ArgumentParser) -> None:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from ase.units import GPa
 
-from ase_adaptive.birch_murnaghan import BirchMurnaghan
 from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.numerics.birch_murnaghan import BirchMurnaghan
 
 ENERGY_LABEL = "$E - E_F$ (eV)"
 GUIDE: dict[str, Any] = {"color": "0.6", "linewidth": 0.7}

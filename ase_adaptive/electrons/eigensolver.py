@@ -1,42 +1,18 @@
-"""Block Davidson for the lowest eigenpairs. Davidson, J. Comput. Phys. 17, 87 (1975).
-
-The search space is seldom orthogonalised in full. A small matrix, kept in double precision, does that instead, and
-drops the directions that rounding would spoil.
-"""
+"""Block Davidson for the lowest eigenpairs. Davidson, J. Comput. Phys. 17, 87 (1975)."""
 
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 
+from ase_adaptive.electrons.search_space import Operator, SearchSpace
 from ase_adaptive.errors import NumericalFailure
 from ase_adaptive.numerics.arrays import Array, Integers, Real
-from ase_adaptive.numerics.linalg import combine, diagonal_expectations, orthonormalising, overlaps, squared_norms
-from ase_adaptive.parallel import LARGEST_ARRAY, SECOND_ARRAY, Team
+from ase_adaptive.numerics.linalg import squared_norms
+from ase_adaptive.parallel import Team
 
 # Before it is restarted, the search space holds so many vectors for each band, and so many more, which are cheap.
 SPACE_PER_BAND, SPARE_SPACE = 3, 20
 MAX_ITERATIONS, MAX_PASSES = 40, 12
-# The least squared length of the new part of a unit vector, in units of the rounding error.
-INDEPENDENCE = 3e3
-# Past this relative error of the small matrices, new vectors are orthogonalised in full.
-MATRIX_ERROR = 1e-4
-# Corrections get rough images, whose relative error is measured. It is taken to be at least the first of these, for
-# rounding. Past the second, as at a cutoff that is far too low, exact images are the cheaper way.
-LEAST_ROUGHNESS, MOST_ROUGHNESS = 1e-5, 0.05
-
-
-class Operator(Protocol):
-    @property
-    def kinetic(self) -> Real: ...
-
-    @property
-    def rough_dtype(self) -> np.dtype:
-        """The precision of ``apply_roughly``."""
-
-    def apply(self, rows: Array, out: Array) -> None: ...
-
-    def apply_roughly(self, rows: Array, out: Array) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -45,136 +21,6 @@ class Eigenpairs:
     vectors: Array
     residuals: Real  # ‖Hψ − εψ‖
     applications: int
-
-
-class SearchSpace:
-    """Vectors and their images under H − shift, interleaved so that one matrix product serves both.
-
-    An orbital's shift is its energy, so its image is small, and so are the rounding errors of products with it.
-    Without that, deep levels would stall in single precision.
-    """
-
-    def __init__(self, operator: Operator, guess: Array, capacity: int, team: Team) -> None:
-        self._operator, self._team = operator, team
-        self._pairs = team.scratch.array(LARGEST_ARRAY, (capacity, 2, guess.shape[1]), guess.dtype)
-        self._floor = INDEPENDENCE * float(np.finfo(operator.rough_dtype).eps)
-        self._most_cancellation = MATRIX_ERROR / float(np.finfo(operator.rough_dtype).eps)
-        self._lengths, self._shifts = np.ones(capacity), np.zeros(capacity)
-        self._errors = np.zeros(capacity)  # of the images
-        self._roughness: float | None = None
-        self.size = self.applications = 0
-        self._frame = np.zeros((0, 0))  # T, with T†ST = 1
-        self.hamiltonian = np.zeros((0, 0))  # T†HT
-        vectors, images = self._pairs[: len(guess)].swapaxes(0, 1)
-        vectors[...] = guess
-        operator.apply(vectors, images)
-        self._shifts[: len(guess)] = np.concatenate(team.split(lambda s: _shift(vectors[s], images[s]), len(guess)))
-        self._take_in(len(guess))
-
-    @property
-    def room(self) -> int:
-        return len(self._pairs) - self.size
-
-    def free_rows(self, count: int) -> Array:
-        return self._pairs[self.size : self.size + count, 0]
-
-    def extend(self, count: int) -> None:
-        """Take in the corrections that were written to the free rows."""
-        new = slice(self.size, self.size + count)
-        vectors, images = self._pairs[new].swapaxes(0, 1)
-        if self._roughness != 0:
-            self._operator.apply_roughly(vectors, images)
-        if self._roughness is None:
-            self._roughness = self._measured_roughness(vectors, images)
-        if self._roughness == 0:
-            self._operator.apply(vectors, images)
-        self._shifts[new], self._errors[new] = 0, self._roughness
-        self._take_in(count)
-
-    def _measured_roughness(self, vectors: Array, images: Array) -> float:
-        """The error of a rough image, from the exact one of their sum. Zero if they are too rough to use."""
-        total = vectors.sum(axis=0, keepdims=True)
-        exact = np.empty_like(total)
-        self._operator.apply(total, exact)
-        self.applications += 1
-        error = float(np.linalg.norm(exact - images.sum(axis=0))) / len(vectors) ** 0.5
-        return max(error, LEAST_ROUGHNESS) if error < MOST_ROUGHNESS else 0.0
-
-    def _take_in(self, count: int) -> None:
-        self.applications += count
-        columns, hamiltonian = self._orthonormalised(count)
-        lengths = self._lengths[: len(columns), None]
-        if np.linalg.norm(columns * lengths, axis=0).max(initial=0) ** 2 > self._most_cancellation:
-            # Errors of the small matrices grow as the square of the cancellation, those of the vectors only as itself.
-            count = self._overwrite(self.size, columns, np.zeros(columns.shape[1]))
-            columns, hamiltonian = self._orthonormalised(count)
-        self._frame = np.hstack([np.pad(self._frame, ((0, count), (0, 0))), columns])
-        self.size, self.hamiltonian = self.size + count, hamiltonian
-
-    def _orthonormalised(self, count: int) -> tuple[Array, Array]:
-        """The columns that the first free rows add to T, and T†HT with them."""
-        old, end = self.size, self.size + count
-        # ⟨new|H old⟩ and not ⟨H new|old⟩: the residual is then as exact as the images of the first vectors.
-        products = overlaps(self._pairs[old:end, 0], self._pairs[:end].reshape(2 * end, -1), self._team)
-        if not np.isfinite(products).all():
-            raise NumericalFailure("The eigensolver met a value that is not finite.")
-        s = products[:, ::2]
-        h = products[:, 1::2] + s * self._shifts[:end]
-        self._lengths[old:end] = np.sqrt(np.maximum(s[:, old:].diagonal().real, 1e-30))
-        scale = 1 / self._lengths[old:end]
-        s_old, h_old = (s[:, :old] @ self._frame).conj().T, (h[:, :old] @ self._frame).conj().T
-        remainder = scale[:, None] * (s[:, old:] - s_old.conj().T @ s_old) * scale
-        fresh = scale[:, None] * orthonormalising(_hermitian(remainder), self._floor)
-        back = -s_old @ fresh  # what Gram-Schmidt subtracts
-        h_fresh = h_old @ fresh
-        across = self.hamiltonian @ back + h_fresh
-        corner = _hermitian(back.conj().T @ (across + h_fresh) + fresh.conj().T @ h[:, old:] @ fresh)
-        hamiltonian = np.vstack([np.hstack([self.hamiltonian, across]), np.hstack([across.conj().T, corner])])
-        return np.vstack([self._frame @ back, fresh]), hamiltonian
-
-    def _overwrite(self, start: int, coefficients: Array, shifts: Real) -> int:
-        """Put combinations of the vectors, and their images, in the rows from ``start`` on. Returns their number."""
-        known, count = coefficients.shape
-        spare = self._team.scratch.array("addend", (count, self._pairs.shape[2]), self._pairs.dtype)
-        self._pairs[start : start + count, 1] = self._images(coefficients, shifts, spare)
-        self._pairs[start : start + count, 0] = combine(coefficients, self._pairs[:known, 0], self._team, spare)
-        self._shifts[start : start + count], self._errors[start : start + count] = shifts, self._error(coefficients)
-        return count
-
-    def _images(self, coefficients: Array, shifts: Real, out: Array) -> Array:
-        """H − shift on each combination of the vectors."""
-        known = len(coefficients)
-        both = np.stack([(self._shifts[:known, None] - shifts) * coefficients, coefficients], axis=1)
-        return combine(both.reshape(2 * known, -1), self._pairs[:known].reshape(2 * known, -1), self._team, out)
-
-    def _error(self, coefficients: Array) -> Real:
-        return np.sqrt(self._errors[: len(coefficients)] ** 2 @ abs(coefficients) ** 2)
-
-    def errors(self, rotation: Array) -> Real:
-        """About how far the residuals are from the true ones."""
-        return self._error(self.coefficients(rotation))
-
-    def coefficients(self, rotation: Array) -> Array:
-        return self._frame @ rotation
-
-    def vectors(self, rotation: Array) -> Array:
-        return combine(self.coefficients(rotation), self._pairs[: self.size, 0], self._team)
-
-    def rough_expectations(self, diagonal: Real, rotation: Array) -> Real:
-        """⟨ψ|diagonal|ψ⟩ without the terms between different vectors of the space."""
-        rows, shares = self._pairs[: self.size, 0], abs(self.coefficients(rotation)) ** 2
-        parts = self._team.split(lambda some: diagonal_expectations(rows[some], diagonal), self.size)
-        return np.concatenate(parts) @ shares / (self._lengths[: self.size] ** 2 @ shares)
-
-    def residuals(self, rotation: Array, values: Real) -> Array:
-        out = self._team.scratch.array(SECOND_ARRAY, (len(values), self._pairs.shape[2]), self._pairs.dtype)
-        return self._images(self.coefficients(rotation), values, out)
-
-    def restart(self, rotation: Array, values: Real) -> None:
-        """Keep only these Ritz vectors."""
-        count = self._overwrite(0, self.coefficients(rotation), values)
-        self._lengths[:count] = 1
-        self.size, self._frame, self.hamiltonian = count, np.eye(count), np.diag(values)
 
 
 def davidson(operator: Operator, guess: Array, tolerances: Real, team: Team, eager: Array | None = None) -> Eigenpairs:
@@ -245,16 +91,3 @@ def _precondition(
         np.divide(residuals.view(parts)[chosen[some]], result, out=result)
 
     team.split(divide, len(out))
-
-
-def _shift(vectors: Array, images: Array) -> Real:
-    """Turn H on each vector into H − θ, and return those Rayleigh quotients θ."""
-    vectors, images = (rows.view(rows.real.dtype) for rows in (vectors, images))
-    quotients = np.vecdot(vectors, images) / np.maximum(np.vecdot(vectors, vectors), 1e-30)
-    for vector, image, quotient in zip(vectors, images, quotients, strict=True):
-        image -= quotient * vector
-    return quotients
-
-
-def _hermitian(matrix: Array) -> Array:
-    return (matrix + matrix.conj().T) / 2

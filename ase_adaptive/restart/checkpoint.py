@@ -7,9 +7,9 @@ from pathlib import Path
 from ase.calculators.calculator import ReadError
 
 from ase_adaptive.basis.basis import Basis
-from ase_adaptive.log import Log
 from ase_adaptive.mpi import on_root
 from ase_adaptive.parallel import Ranks
+from ase_adaptive.reporting.log import Log
 from ase_adaptive.restart.archive import is_archive
 from ase_adaptive.restart.file import RestartFile, read_restart, write_restart
 from ase_adaptive.restart.snapshot import Snapshot

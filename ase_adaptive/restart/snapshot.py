@@ -16,17 +16,18 @@ from ase_adaptive.basis.grid import Shape
 from ase_adaptive.choices import Held, choose
 from ase_adaptive.electrons.bands import Bands, Electrons, Fields
 from ase_adaptive.electrons.occupations import Occupations
-from ase_adaptive.engine import Plan, Solution
 from ase_adaptive.errors import BadInput
 from ase_adaptive.model import Model, State
 from ase_adaptive.numerics.arrays import Array, Real
 from ase_adaptive.parallel import Ranks, Team
 from ase_adaptive.parameters import DEFAULTS, UNSAVED_KEYWORDS, Settings
+from ase_adaptive.plan import Plan
 from ase_adaptive.pseudo import gth_table
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.pseudo.files import parse_pseudopotential
 from ase_adaptive.pseudo.formats.text import Refused
 from ase_adaptive.sampling import MeshChoice
+from ase_adaptive.solution import Solution
 
 FIELDS = ("v_in", "v_out", "v_best", "density")
 DERIVED = ("moments", "forces", "stress")

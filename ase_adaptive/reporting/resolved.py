@@ -9,9 +9,9 @@ from ase.symbols import string2symbols
 from ase.units import Hartree
 
 from ase_adaptive.ase_errors import ase_errors
-from ase_adaptive.engine import Plan
 from ase_adaptive.errors import BadInput
 from ase_adaptive.parameters import normalise
+from ase_adaptive.plan import Plan
 from ase_adaptive.pseudo.library import load_pseudopotentials
 from ase_adaptive.sampling import PointList
 from ase_adaptive.version import __version__

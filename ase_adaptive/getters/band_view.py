@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ase_adaptive.crystal.kpoints import Mesh
-from ase_adaptive.engine import Solution
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.properties.fermi_levels import common_level, fermi_levels, lies_in_gap, occupations_at
 from ase_adaptive.properties.projections import lowdin_weights
 from ase_adaptive.properties.spectrum import Spectrum
 from ase_adaptive.sampling import MeshChoice, PointList, resolve_kpts
+from ase_adaptive.solution import Solution
 
 if TYPE_CHECKING:
     from ase.dft.kpoints import BandPath

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from ase.eos import birchmurnaghan
 
-from ase_adaptive.birch_murnaghan import BirchMurnaghan
+from ase_adaptive.numerics.birch_murnaghan import BirchMurnaghan
 
 
 def test_it_recovers_the_parameters_of_ases_formula():

@@ -3,16 +3,14 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import BaseCalculator, CalculatorSetupError, InputError, all_changes, compare_atoms
-from ase.units import Bohr, Hartree
 
 from ase_adaptive.ase_errors import ase_errors
-from ase_adaptive.band_view import BandView
-from ase_adaptive.engine import Solution
-from ase_adaptive.getters import DFTGetters
+from ase_adaptive.getters.band_view import BandView
+from ase_adaptive.getters.results import DFTGetters
 from ase_adaptive.parameters import UNSAVED_KEYWORDS, is_path, normalise
+from ase_adaptive.solution import Solution
 
 CHANGEABLE = ("kpts", "nbands", "symmetry", "bandpath", "threads", "txt")
 
@@ -69,16 +67,7 @@ class FixedDensity(DFTGetters, BaseCalculator):
             self.atoms = solution.plan.atoms.copy()
             if atoms is not None and compare_atoms(self.atoms, atoms, excluded_properties={"initial_charges"}):
                 raise CalculatorSetupError("A fixed density belongs to the atoms of its SCF, and these differ.")
-            self.results = {
-                "energy": solution.energy * Hartree,
-                "free_energy": solution.state.energy * Hartree,
-                "forces": solution.forces * (Hartree / Bohr),
-                "magmom": float(np.sum(solution.moments)),
-                "magmoms": solution.moments.copy(),
-            }
-            if "stress" in solution.known or ("stress" in properties and solution.has_orbitals):
-                self.results["stress"] = solution.stress.flat[[0, 4, 8, 5, 2, 1]] * (Hartree / Bohr**3)
-            self._complete_results(solution, properties)
+            self._fill_results(solution, "stress" in properties and solution.has_orbitals, properties)
 
     @property
     def _solution(self) -> Solution:

@@ -1,7 +1,5 @@
 """The text that a calculation writes as it goes."""
 
-from __future__ import annotations
-
 import os
 import sys
 import warnings
@@ -10,19 +8,18 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from traceback import walk_stack
-from typing import TYPE_CHECKING, TextIO
+from typing import TextIO
 
 import numpy as np
 from ase.units import Bohr, Hartree
 
-from ase_adaptive.description import describe
+from ase_adaptive.model import Model
+from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.plan import Plan
+from ase_adaptive.records import SCFRecord
+from ase_adaptive.reporting.description import describe
+from ase_adaptive.solution import Solution
 from ase_adaptive.version import __version__
-
-if TYPE_CHECKING:
-    from ase_adaptive.engine import Plan, Solution
-    from ase_adaptive.model import Model
-    from ase_adaptive.numerics.arrays import Real
-    from ase_adaptive.records import SCFRecord
 
 TRANSFORM_METHODS = {"matrix": "matrix products", "hybrid": "matrix products and FFTW", "fftw": "FFTW"}
 

@@ -1,20 +1,15 @@
 """What was chosen for a calculation, and why, as the rows that open its log."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 from ase.units import Bohr, GPa, Hartree
 
+from ase_adaptive.plan import Plan
 from ase_adaptive.pseudo.cutoff import pulay_pressure
 from ase_adaptive.sampling import MeshChoice
 from ase_adaptive.xc import get_functional
 from ase_adaptive.xc.builtin import with_published_digits
-
-if TYPE_CHECKING:
-    from ase_adaptive.engine import Plan
 
 Rows = Iterator[tuple[str, str]]
 

@@ -1,0 +1,1 @@
+"""What can be asked of a finished calculation, in eV and Å. No getter starts an SCF. See docs/properties.md."""

@@ -1,0 +1,69 @@
+"""A calculation before it begins: its choices, its memory, and whether it continues an earlier one."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import CalculatorSetupError
+from ase.units import Bohr, Hartree
+
+from ase_adaptive.assembly import Crystal
+from ase_adaptive.choices import Choices
+from ase_adaptive.machine import memory_limit
+from ase_adaptive.memory import estimate_memory
+from ase_adaptive.mpi import ranks_on_node
+from ase_adaptive.parallel import Ranks
+from ase_adaptive.parameters import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A calculation that is checked and sized, but not begun."""
+
+    atoms: Atoms
+    settings: Settings
+    choices: Choices
+    crystal: Crystal
+    threads: int
+    ranks: Ranks
+    warnings: list[str]
+
+    @cached_property
+    def memory(self) -> float:
+        """Bytes on each rank."""
+        mixed = self.settings.precision == "mixed"
+        force_bound = self.settings.convergence.forces * Bohr / Hartree
+        return estimate_memory(self.choices, self.crystal, mixed, force_bound, self.threads, self.ranks.size)
+
+
+def same_atoms(a: Atoms, b: Atoms) -> bool:
+    return np.array_equal(a.numbers, b.numbers) and np.array_equal(a.pbc, b.pbc)
+
+
+def same_electrons(before: Plan, now: Plan) -> bool:
+    """Whether the earlier potential leads to the state that a fresh start would find."""
+    a, b = before.choices, now.choices
+    return (
+        same_atoms(before.atoms, now.atoms)
+        and [pseudo.digest for pseudo in a.pseudos] == [pseudo.digest for pseudo in b.pseudos]
+        and (a.spins, a.filling.electrons, a.filling.moment) == (b.spins, b.filling.electrons, b.filling.moment)
+        and np.array_equal(a.moments, b.moments)
+        and [(site.atom, site.shell) for site in a.hubbard] == [(site.atom, site.shell) for site in b.hubbard]
+    )
+
+
+def memory_allowance(settings: Settings) -> float:
+    """Bytes for each rank."""
+    return memory_limit(ranks_on_node()) if settings.max_memory is None else settings.max_memory * 1e9
+
+
+def check_memory(plan: Plan, how: str = "about") -> None:
+    allowed = memory_allowance(plan.settings)
+    if plan.memory > allowed:
+        raise CalculatorSetupError(
+            f"The calculation needs {how} {plan.memory / 1e9:.3g} GB, but "
+            + ("this process may use" if plan.settings.max_memory is None else "max_memory is")
+            + f" {allowed / 1e9:.3g} GB. Reduce the cell, its vacuum, ecut, kpts or nbands, or spread the k-points "
+            "over more machines with MPI. To try anyway, raise max_memory."
+        )

@@ -1,0 +1,70 @@
+"""What a calculation ends with."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ase_adaptive.model import Model, State
+from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.plan import Plan
+from ase_adaptive.properties.moments import hirshfeld_moments
+from ase_adaptive.vacuum import finite_axes
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A state of the SCF with its model, in Hartree and Bohr."""
+
+    plan: Plan
+    model: Model
+    state: State
+    best_potential: Real  # to start from next time
+    converged: bool
+    has_orbitals: bool = True  # alike on all ranks; a restart file need not have them
+    known: dict[str, Real] = field(default_factory=dict)  # the moments, forces and stress, once computed
+
+    @property
+    def energy(self) -> float:
+        """Extrapolated to zero smearing."""
+        smearing = self.model.filling.smearing
+        return self.state.energy - (smearing.entropy_share if smearing else 0) * self.state.bands.occupations.minus_ts
+
+    @property
+    def moments(self) -> Real:
+        if "moments" not in self.known:
+            self.known["moments"] = hirshfeld_moments(self.model, self.state.electrons.density)
+        return self.known["moments"]
+
+    @property
+    def forces(self) -> Real:
+        """Without the net force, which comes only from evaluating exchange and correlation on a grid."""
+        if "forces" not in self.known:
+            forces = self.model.forces(self.state, self.moments)
+            self.known["forces"] = forces - forces.mean(axis=0)
+        return self.known["forces"]
+
+    @property
+    def stress(self) -> Real:
+        if "stress" not in self.known:
+            self.known["stress"] = self.model.stress(self.state, self.moments)
+        return self.known["stress"]
+
+
+def solution_warnings(solution: Solution) -> Iterator[str]:
+    bands, atoms = solution.state.bands, solution.plan.atoms
+    fractions, filling = bands.occupations.fractions, solution.model.filling
+    if filling.smearing is None:
+        for channels, _ in filling.reservoirs(bands.basis.spins):
+            energies, full = bands.eigenvalues[channels], fractions[channels] > 0.5
+            if energies[full].max(initial=-np.inf) > energies[~full].min(initial=np.inf) - 1e-5:
+                yield (
+                    "smearing=None fills whole bands, but there is no gap above them: this is a metal or an open "
+                    "shell, and the result is not its ground state. Use a smearing such as ('gaussian', 0.1)."
+                )
+                break
+    elif finite_axes(atoms).all() and (abs(fractions - np.rint(fractions)) > 0.01).any():
+        yield (
+            "The smearing gives this molecule or atom fractional occupations, so its energy is that of an average over "
+            "states. For one state, set initial moments and use a narrower smearing or none, with symmetry=False."
+        )
