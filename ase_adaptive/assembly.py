@@ -8,7 +8,6 @@ from ase_adaptive.basis.atomic_fields import Sites
 from ase_adaptive.basis.basis import Basis
 from ase_adaptive.basis.grid import Grid
 from ase_adaptive.choices import Choices
-from ase_adaptive.choices.electrostatics import vacuum_cuts
 from ase_adaptive.crystal.kpoints import KPoints, Mesh, listed
 from ase_adaptive.crystal.structure import Structure
 from ase_adaptive.crystal.symmetry import Symmetry, find_symmetry, no_symmetry
@@ -19,6 +18,7 @@ from ase_adaptive.sampling import PointList
 from ase_adaptive.terms.base import Term
 from ase_adaptive.terms.dipole_layer import DipoleLayer
 from ase_adaptive.terms.isolation import Isolation
+from ase_adaptive.vacuum import vacuum_cuts
 from ase_adaptive.xc import get_functional
 from ase_adaptive.xc.builtin import with_published_digits
 

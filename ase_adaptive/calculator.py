@@ -41,6 +41,8 @@ class AdaptiveDFT(DFTGetters, Calculator):
         atoms: Atoms | None = None,
         **keywords: Any,
     ) -> None:
+        if not isinstance(restart, str | os.PathLike | None):
+            raise InputError(f"restart is the path of a file, not a {type(restart).__name__}. Pass atoms as atoms=.")
         self._workflow = Workflow()
         self._observers: list[Callable[[SCFRecord], None]] = []
         self._sampling: Any = None  # the last kpts that was no band path
@@ -69,6 +71,7 @@ class AdaptiveDFT(DFTGetters, Calculator):
 
     def todict(self, skip_default: bool = True) -> dict[str, Any]:
         """Keywords that JSON can hold, and under ``resolved`` the choices that fixed the physics of the result."""
+        self._notice_edits()
         saved = {
             name: value
             for name, value in self.parameters.items()
@@ -78,6 +81,10 @@ class AdaptiveDFT(DFTGetters, Calculator):
             saved["resolved"] = {name: value for name, value in resolved.items() if name in FIXING_THE_PHYSICS}
         return deepcopy(saved)
 
+    def get_property(self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True) -> Any:
+        self._notice_edits()
+        return super().get_property(name, atoms, allow_calculation)
+
     def calculate(
         self,
         atoms: Atoms | None = None,
@@ -85,6 +92,7 @@ class AdaptiveDFT(DFTGetters, Calculator):
         system_changes: Sequence[str] = all_changes,
     ) -> None:
         """``system_changes`` is not to be trusted, so the geometry is compared with that of the last solution."""
+        self._notice_edits()
         self._make_directory()
         super().calculate(atoms)
         properties, keywords, workflow = properties or ("energy",), self._keywords, self._workflow
@@ -152,11 +160,11 @@ class AdaptiveDFT(DFTGetters, Calculator):
         if latest.converged:
             self.calculate(latest.plan.atoms, ["stress"])
         with failing_together(latest.plan.ranks):
-            self._workflow.write(Path(path), keywords, self.results, self._band_path, orbitals)
+            self._workflow.write(Path(os.path.expanduser(path)), keywords, self.results, self._band_path, orbitals)
 
     def read(self, label: PathLike) -> None:
         """Take the atoms, the keywords and the results from a restart file."""
-        content = read_restart(Path(label))
+        content = read_restart(Path(os.path.expanduser(label)))
         unsaved = {name: value for name, value in (self.parameters or {}).items() if name in UNSAVED_KEYWORDS}
         self.parameters = self.get_default_parameters()
         self.parameters.update(deepcopy(content.snapshot.keywords) | unsaved)
@@ -201,6 +209,14 @@ class AdaptiveDFT(DFTGetters, Calculator):
     @property
     def _band_path(self) -> dict[str, Any] | None:
         return self.parameters["kpts"] if is_path(self.parameters["kpts"]) else None
+
+    def _notice_edits(self) -> None:
+        """Keywords that were written straight into ``parameters`` count like those given to ``set``."""
+        self.parameters.update(normalise(self.parameters))
+        if not is_path(self.parameters["kpts"]):
+            self._sampling = self.parameters["kpts"]
+        if self._workflow.is_outdated(self._keywords):
+            self.results = {}
 
     def _make_directory(self) -> None:
         """Before ASE does, which fails when ranks or threads do it at once."""

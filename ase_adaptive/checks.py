@@ -22,6 +22,8 @@ AXIS_NAMES = ("first", "second", "third")
 
 def check_atoms(atoms: Atoms | None) -> None:
     """Raise CalculatorSetupError, with the remedy, unless a calculation on these atoms makes sense."""
+    if atoms is not None and not isinstance(atoms, Atoms):
+        raise CalculatorSetupError(f"Expected one Atoms object, not a {type(atoms).__name__}.")
     if atoms is None or len(atoms) == 0:
         raise CalculatorSetupError("There are no atoms. Attach the calculator to a structure: atoms.calc = calc.")
     _check_finite(atoms)
@@ -133,7 +135,12 @@ def _box_warnings(atoms: Atoms) -> Iterator[str]:
 
 
 def _spin_warnings(atoms: Atoms, settings: Settings) -> Iterator[str]:
-    if settings.spinpol is not None or settings.fixmagmom is not False or atoms.get_initial_magnetic_moments().any():
+    # fixmagmom=True with no moments holds them at zero, which is no more spin than none.
+    if (
+        settings.spinpol is not None
+        or not isinstance(settings.fixmagmom, bool)
+        or atoms.get_initial_magnetic_moments().any()
+    ):
         return
     present = set(atoms.get_chemical_symbols())
     if magnetic := [symbol for symbol in MAGNETIC_ELEMENTS if symbol in present]:

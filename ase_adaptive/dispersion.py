@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from ase_adaptive.errors import BadInput, MissingLibrary, NumericalFailure
 from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.vacuum import in_one_piece, vacuum_cuts
 
 PACKAGES = {"d3bj": "dftd3", "d4": "dftd4"}
 # The names under which the packages know some sums of libxc's functionals.
@@ -49,10 +50,12 @@ def check_dispersion(kind: str | None, xc: str) -> None:
 def dispersion_correction(kind: str, xc: str, atoms: Atoms, charge: float, threads: int) -> Correction:
     """Images count along the periodic axes only."""
     damping, options = _damping(kind, xc), {"charge": charge} if kind == "d4" else {}
+    # The packages wrap along open axes too, and know nothing of a molecule that straddles a face.
+    positions = in_one_piece(atoms, ~atoms.pbc, vacuum_cuts(atoms))
     try:
         with threadpool_limits(threads, user_api="openmp"):
             model = _interface(kind).DispersionModel(
-                atoms.numbers, atoms.positions / Bohr, lattice=atoms.cell.array / Bohr, periodic=atoms.pbc, **options
+                atoms.numbers, positions / Bohr, lattice=atoms.cell.array / Bohr, periodic=atoms.pbc, **options
             )
             result = model.get_dispersion(damping, grad=True)
     except RuntimeError as error:

@@ -13,10 +13,11 @@ from ase_adaptive.assembly import analyse, assemble
 from ase_adaptive.basis.basis import Basis
 from ase_adaptive.checks import atoms_warnings
 from ase_adaptive.choices import Held, choice_warnings, choose
+from ase_adaptive.choices.discretisation import mesh_still_serves
 from ase_adaptive.model import Model
 from ase_adaptive.parallel import Ranks, Team
 from ase_adaptive.parameters import Settings
-from ase_adaptive.plan import Plan, check_memory, same_atoms, same_electrons
+from ase_adaptive.plan import Plan, check_memory, is_near, same_atoms, same_electrons
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.records import SCFRecord
 from ase_adaptive.reporting.log import Log
@@ -35,6 +36,7 @@ class Engine:
         self.warm = WarmStart()
         self.previous: Plan | None = None
         self._basis: Basis | None = None
+        self._collapsed: Plan | None = None  # the last whose initial moments were tried, if they vanished
         self._warned: set[str] = set()  # kinds, for the present atoms and keywords
 
     def plan(
@@ -67,18 +69,22 @@ class Engine:
         if not self._continues(plan) or self.previous is None or self.previous.settings != plan.settings:
             self._warned = set()
         self._warn_once(log, plan.warnings)
-        if not (plan.settings.warm_start or resuming) or not self._continues(plan):
-            self.warm = WarmStart()
+        if not (plan.settings.warm_start or resuming) or not self._continues(plan) or self._may_magnetise(plan):
+            self.warm, self._collapsed = WarmStart(), None
         self.previous = plan
         with self.team.working(plan.threads):
             solution = self._solve(plan, log, observe, began)
-        self._warn_once(log, list(solution_warnings(solution)))
+        try:
+            self._warn_once(log, list(solution_warnings(solution)))
+        except Warning:  # the user has made it an error, so asking again must not serve this result
+            self.latest = None
+            raise
         return solution
 
     def adopt(self, solution: Solution) -> None:
         """Go on from a solution that was saved."""
         if self.previous is not None and not self._continues(solution.plan):
-            self.warm = WarmStart()
+            self.warm, self._collapsed = WarmStart(), None
         self.previous, self.latest, self._basis = solution.plan, solution, solution.model.basis
         self._remember()
 
@@ -90,6 +96,10 @@ class Engine:
 
     def _continues(self, plan: Plan) -> bool:
         return self.previous is not None and same_electrons(self.previous, plan)
+
+    def _may_magnetise(self, plan: Plan) -> bool:
+        """A state without moments is stationary, so a warm start would stay there even once it has become unstable."""
+        return self._collapsed is not None and not is_near(self._collapsed, plan)
 
     def _solve(self, plan: Plan, log: Log, observe: Callable[[SCFRecord], None], began: float) -> Solution:
         model = assemble(plan.atoms, plan.settings, plan.choices, plan.crystal, self.team, plan.ranks, self._basis)
@@ -143,12 +153,13 @@ class Engine:
             self.warm.remember(
                 latest.model, latest.best_potential, latest.state.bands, latest.moments, latest.converged
             )
+            self._collapsed = (self._collapsed or latest.plan) if latest.has_lost_its_moments else None
 
     def _held(self, atoms: Atoms, settings: Settings) -> Held | None:
         before = self.previous
         if before is None or not same_atoms(before.atoms, atoms):
             return None
-        same_mesh = settings.kpts == before.settings.kpts
+        same_mesh = settings.kpts == before.settings.kpts and mesh_still_serves(before.choices.kpts, atoms, settings)
         same_grid = all(
             getattr(settings, name) == getattr(before.settings, name)
             for name in ("ecut", "gpts", "pseudopotentials", "xc")

@@ -10,11 +10,15 @@ from ase.units import Bohr, Hartree
 
 from ase_adaptive.assembly import Crystal
 from ase_adaptive.choices import Choices
+from ase_adaptive.crystal.structure import nearest_image
 from ase_adaptive.machine import memory_limit
 from ase_adaptive.memory import estimate_memory
 from ase_adaptive.mpi import ranks_on_node
 from ase_adaptive.parallel import Ranks
 from ase_adaptive.parameters import Settings
+
+MAGNETISM_DEPENDS_ON = ("xc", "ecut", "kpts", "smearing", "nbands", "hubbard")
+NEAR_STRAIN, NEAR_DISTANCE = 0.005, 0.2  # the latter in Bohr
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +54,16 @@ def same_electrons(before: Plan, now: Plan) -> bool:
         and (a.spins, a.filling.electrons, a.filling.moment) == (b.spins, b.filling.electrons, b.filling.moment)
         and np.array_equal(a.moments, b.moments)
         and [(site.atom, site.shell) for site in a.hubbard] == [(site.atom, site.shell) for site in b.hubbard]
+    )
+
+
+def is_near(before: Plan, now: Plan) -> bool:
+    """Of two with the same electrons: whether they differ too little for a magnetic state to have appeared."""
+    a, b = before.crystal[0], now.crystal[0]
+    return bool(
+        all(getattr(before.settings, name) == getattr(now.settings, name) for name in MAGNETISM_DEPENDS_ON)
+        and abs(np.linalg.solve(a.cell, b.cell) - np.eye(3)).max() < NEAR_STRAIN
+        and abs(nearest_image(a.positions - b.positions) @ b.cell).max() < NEAR_DISTANCE
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from math import prod
@@ -13,7 +14,7 @@ from ase.calculators.calculator import InputError, kpts2sizeandoffsets
 
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.parameters import is_path, normalise
-from ase_adaptive.vacuum import vacuum_axes
+from ase_adaptive.vacuum import finite_axes, vacuum_axes
 
 if TYPE_CHECKING:
     from ase.dft.kpoints import BandPath
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
 DEFAULT_SPACING = 0.2  # Å⁻¹, 2π included
 # More than this is a slip, and would fill the memory before any estimate could refuse it.
 MAXIMUM_KPOINTS = 10**6
+# A path that was laid out before a relaxation still serves after it.
+PATH_STRAIN = 0.15
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,7 @@ def _band_path(kpts: Mapping[str, Any], atoms: Atoms) -> BandPath:
 
     try:
         if "labelseq" in kpts:
+            _warn_of_other_lattice(np.array(kpts["cell"]), atoms)
             return BandPath(kpts["cell"], kpts["kpts"], kpts["special_points"], kpts["labelseq"])
         return atoms.cell.bandpath(pbc=atoms.pbc, **kpts)
     except KeyError as error:
@@ -92,3 +96,14 @@ def _band_path(kpts: Mapping[str, Any], atoms: Atoms) -> BandPath:
         ) from error
     except (IndexError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"ASE cannot lay out the path in kpts: {error}") from error
+
+
+def _warn_of_other_lattice(cell: Real, atoms: Atoms) -> None:
+    axes = ~finite_axes(atoms)
+    theirs, ours = (vectors[axes] @ vectors[axes].T for vectors in (cell, atoms.cell.array))
+    if axes.any() and abs(np.sqrt(abs(np.linalg.eigvals(np.linalg.solve(ours, theirs)))) - 1).max() > PATH_STRAIN:
+        warnings.warn(
+            "The band path was made for another lattice, so its labels name other points of this one. Make it with "
+            "atoms.cell.bandpath().",
+            stacklevel=2,
+        )

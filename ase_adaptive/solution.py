@@ -1,7 +1,7 @@
 """What a calculation ends with."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,6 +10,10 @@ from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.plan import Plan
 from ase_adaptive.properties.moments import hirshfeld_moments
 from ase_adaptive.vacuum import finite_axes
+
+# Electrons. Fewer in the bands above nbands change the energy by well under 1 meV.
+LEFT_OUT = 1e-3
+NO_MOMENT = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +41,10 @@ class Solution:
         return self.known["moments"]
 
     @property
+    def has_lost_its_moments(self) -> bool:
+        return bool(abs(self.moments).max() < NO_MOMENT < abs(self.plan.choices.moments).max())
+
+    @property
     def forces(self) -> Real:
         """Without the net force, which comes only from evaluating exchange and correlation on a grid."""
         if "forces" not in self.known:
@@ -54,6 +62,14 @@ class Solution:
 def solution_warnings(solution: Solution) -> Iterator[str]:
     bands, atoms = solution.state.bands, solution.plan.atoms
     fractions, filling = bands.occupations.fractions, solution.model.filling
+    if filling.bands is not None:
+        weights = bands.basis.kpoints.weights
+        free = replace(filling, bands=None).occupy(bands.eigenvalues, weights).fractions
+        if (weights @ abs(free[..., filling.bands :])).sum() > LEFT_OUT:
+            yield (
+                f"nbands={filling.bands} leaves out a band that would hold electrons, so the energy and the moment "
+                "are not those of the ground state. Raise nbands, or leave it out."
+            )
     if filling.smearing is None:
         for channels, _ in filling.reservoirs(bands.basis.spins):
             energies, full = bands.eigenvalues[channels], fractions[channels] > 0.5

@@ -36,3 +36,21 @@ def vacuum_axes(atoms: Atoms) -> tuple[bool, bool, bool]:
 def finite_axes(atoms: Atoms) -> NDArray[np.bool_]:
     """Those along which the structure ends: they are not periodic, or cross vacuum."""
     return ~atoms.pbc | vacuum_axes(atoms)
+
+
+def vacuum_cuts(atoms: Atoms) -> Real:
+    """The reduced coordinate along each axis at which the structure ends and its image begins.
+
+    That is the middle of the widest gap, except between fragments that are further from each other than from their
+    images: along an open axis the positions say which is which.
+    """
+    scaled = atoms.get_scaled_positions(wrap=False)
+    outer_gaps = (1 - np.ptp(scaled, axis=0)) * cell_heights(atoms.cell.array)
+    outer_cuts = (scaled.min(axis=0) + scaled.max(axis=0) + 1) / 2 % 1
+    return np.where(~atoms.pbc & (outer_gaps >= VACUUM_GAP), outer_cuts, vacuum_gaps(atoms)[1])
+
+
+def in_one_piece(atoms: Atoms, axes: NDArray[np.bool_], cuts: Real) -> Real:
+    """The positions, moved along those axes so that the cuts come to lie on the faces of the cell."""
+    scaled = atoms.get_scaled_positions(wrap=False)
+    return np.where(axes, (scaled - cuts) % 1, scaled) @ atoms.cell.array

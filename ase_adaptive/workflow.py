@@ -26,6 +26,7 @@ from ase_adaptive.restart.checkpoint import Checkpoint
 from ase_adaptive.restart.file import RestartFile, write_restart
 from ase_adaptive.restart.snapshot import Snapshot, loaded_pseudopotentials, rebuild, take_snapshot
 from ase_adaptive.solution import Solution
+from ase_adaptive.version import __version__
 
 Keywords = Mapping[str, Any]
 
@@ -65,6 +66,10 @@ class Workflow:
 
     def threads(self, keywords: Keywords) -> int:
         return keywords["threads"] or default_threads(ranks_sharing_cores(self.ranks(keywords)))
+
+    def is_outdated(self, keywords: Keywords) -> bool:
+        """Whether there has been a calculation, with other physics."""
+        return self._physics not in (None, physics(keywords))
 
     def latest(self, keywords: Keywords) -> Solution | None:
         """The last accepted step, converged or not, if it was for this physics."""
@@ -118,11 +123,13 @@ class Workflow:
         engine, snapshot = self.engine, self._sleeping
         if engine.latest is not None and self._physics is not None:
             snapshot = take_snapshot(engine.latest, self._physics, orbitals=engine.latest.plan.ranks.size == 1)
-        return snapshot, self._resolved, engine.warm, engine.history
+        return snapshot, self._resolved, (__version__, engine.warm), engine.history
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         Workflow.__init__(self)
-        snapshot, self._resolved, self.engine.warm, self.engine.history = state
+        snapshot, self._resolved, warm, self.engine.history = state
+        if isinstance(warm, tuple) and warm[0] == __version__:  # another release's may have other parts
+            self.engine.warm = warm[1]
         if snapshot is not None:
             self._put_to_sleep(snapshot)
 

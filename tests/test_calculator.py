@@ -363,3 +363,37 @@ def test_a_breakdown_is_a_failed_calculation(monkeypatch: pytest.MonkeyPatch) ->
         patch.setattr(Model, "solver", break_down)
         atoms.get_forces()
     assert_as_fresh(atoms)
+
+
+def test_slips_in_the_arguments_are_named(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> None:
+    atoms = silicon()
+    with pytest.raises(InputError, match="restart is the path"):
+        AdaptiveDFT(atoms)
+    with pytest.raises(CalculatorSetupError, match="one Atoms object"):
+        atoms.calc.describe([atoms])
+    with pytest.raises(InputError, match="Expected a formula"):
+        recommended_ecut([14])
+    with pytest.raises(InputError, match="ecut is in eV"):
+        calculator(ecut=1e30).describe(atoms)
+    assert "holds Cr" in " ".join(calculator(fixmagmom=True).describe(bulk("Cr"))["warnings"])
+    assert "Hubbard U       none" in calculator(hubbard={"Ni": 6}).describe(atoms)["summary"]
+    atoms.get_potential_energy()
+    monkeypatch.setenv("HOME", str(tmp_path))
+    with pytest.raises(FileNotFoundError, match=r"missing/saved'"):
+        atoms.calc.write("~/missing/saved")
+    atoms.calc.write("~/saved")
+    assert (tmp_path / "saved").exists() and AdaptiveDFT("~/saved").results["energy"] == atoms.get_potential_energy()
+
+
+def test_a_pickle_of_another_release_goes_on_without_its_earlier_geometries(monkeypatch: pytest.MonkeyPatch) -> None:
+    atoms = silicon()
+    energy, cold = atoms.get_potential_energy(), applications(atoms)
+    with monkeypatch.context() as patch:
+        patch.setattr("ase_adaptive.workflow.__version__", "0.0")
+        patch.setattr(atoms.calc._engine, "warm", "whatever that release kept")
+        stored = pickle.dumps(atoms)
+    atoms = pickle.loads(stored)
+    assert atoms.get_potential_energy() == energy
+    atoms.positions[0, 0] += 0.002
+    assert_as_fresh(atoms)
+    assert applications(atoms) < cold

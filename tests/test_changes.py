@@ -8,7 +8,15 @@ import pytest
 from ase import Atoms
 from ase.build import bulk
 
-from tests.calculations import WHOLE_CALCULATIONS, aluminium, applications, assert_as_fresh, hydrogen, silicon
+from tests.calculations import (
+    WHOLE_CALCULATIONS,
+    aluminium,
+    applications,
+    assert_as_fresh,
+    calculator,
+    hydrogen,
+    silicon,
+)
 
 pytestmark = WHOLE_CALCULATIONS
 GAMMA_CENTRED = {"size": (2, 2, 2), "gamma": True}
@@ -136,3 +144,45 @@ def test_a_gap_far_wider_than_the_smearing(preconditioner: str) -> None:
         for name in ("gaussian", "fermi-dirac", "cold", "mp")
     ]
     assert np.ptp(energies) < 4e-6
+
+
+def test_keywords_written_into_parameters_count() -> None:
+    atoms = silicon()
+    before = atoms.get_potential_energy()
+    atoms.calc.parameters["kpts"] = np.array([2, 2, 1])
+    assert atoms.get_potential_energy() != before
+    assert atoms.calc.resolved_parameters["kpts"] == {"size": [2, 2, 1]}
+    assert_as_fresh(atoms)
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [[(a, 0.5) for a in np.linspace(3.3, 3.9, 7)], [(3.9, width) for width in (1, 0.9, 0.8, 0.5)]],
+    ids=["expansion", "cooling"],
+)
+def test_moments_that_had_vanished_come_back(steps: list[tuple[float, float]]) -> None:
+    calc, moments = calculator(kpts={"size": (4, 4, 4), "gamma": True}, ecut=100), []
+    for a, width in steps:
+        atoms = bulk("H", "bcc", a)
+        atoms.set_initial_magnetic_moments([1])
+        calc.set(smearing=("fermi-dirac", width))
+        moments.append(abs(calc.get_magnetic_moment(atoms)))
+        assert moments[-1] == pytest.approx(abs(calculator(**calc.todict()).get_magnetic_moment(atoms)), abs=0.02)
+    assert moments[0] < 0.01 and moments[-1] > 0.3
+
+
+def test_a_small_step_without_moments_stays_warm() -> None:
+    atoms = hydrogen(moments=(0.3, 0.3))
+    assert abs(atoms.get_magnetic_moment()) < 1e-3
+    cold = applications(atoms)
+    atoms.positions[1, 2] += 0.002
+    atoms.get_forces()
+    assert applications(atoms) < cold / 2
+
+
+def test_a_held_mesh_is_dropped_when_the_vacuum_fills() -> None:
+    atoms = Atoms("H2", [(0, 0, 0), (0, 0, 0.8)], cell=(6.1, 6.1, 7), pbc=True)
+    atoms.calc = calculator(kpts=None, ecut=60)
+    atoms.get_potential_energy()
+    atoms.positions[1] = 3.05, 3.05, 3.5
+    assert atoms.calc.describe(atoms)["kpts"]["size"] == [6, 6, 5]

@@ -10,11 +10,11 @@ from ase.build import bulk, fcc111, molecule
 from ase.units import Hartree
 
 from ase_adaptive.choices import Choices, Held, choice_warnings, choose
-from ase_adaptive.choices.electrostatics import vacuum_cuts
 from ase_adaptive.errors import BadInput
 from ase_adaptive.parameters import DEFAULTS, Settings, normalise
 from ase_adaptive.pseudo.library import load_pseudopotentials
 from ase_adaptive.terms.hubbard import projection_shells
+from ase_adaptive.vacuum import vacuum_cuts
 
 SILICON = bulk("Si")
 WATER = molecule("H2O", vacuum=4.0)

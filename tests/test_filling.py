@@ -90,3 +90,19 @@ def test_molecule_with_fractional_occupations_is_warned_about() -> None:
     with pytest.warns(UserWarning, match="fractional occupations"):
         calculate(Atoms("Si", cell=[6, 6, 6]), **keywords)
     assert np.isfinite(calculate(molecule("H2", vacuum=3.0), **keywords).free_energy)
+
+
+def test_too_few_bands_are_warned_about_and_just_enough_are_not() -> None:
+    triplet = Atoms("Si2", [(0, 0, 0), (0, 0, 2.2)], cell=(5, 5, 7), pbc=True, magmoms=[1, 1])
+    assert calculate(triplet, nbands=5, kpts=(1, 1, 1)).magmoms.sum() == pytest.approx(2, abs=1e-3)
+    calculate(bulk("Si"), nbands=4, kpts=gamma_centred(3, 3, 3))
+    for atoms, keywords in (triplet, {"nbands": 4, "kpts": (1, 1, 1)}), (ALUMINIUM, {"nbands": 2, "kpts": (5, 5, 5)}):
+        with pytest.raises(UserWarning, match="leaves out a band"):
+            calculate(atoms, **keywords)
+
+
+def test_a_result_whose_warning_is_an_error_is_never_served() -> None:
+    atoms = attached(bulk("Al", cubic=True), smearing=None, kpts=(2, 2, 2), ecut=160)
+    for _ in range(2):
+        with pytest.raises(UserWarning, match="no gap"):
+            atoms.get_potential_energy()

@@ -48,7 +48,7 @@ def choose(atoms: Atoms, settings: Settings, pseudos: tuple[Pseudopotential, ...
     electrons = sum(pseudo.valence for pseudo in pseudos) - settings.charge
     filling = Filling(electrons, make_smearing(settings.smearing), fixed_moment, settings.nbands)
     bands = choose_bands(filling, spins, moments)
-    check_cutoff(cell, ecut, bands, settings)
+    check_cutoff(cell, ecut, settings.nbands or bands, settings)
     electrostatics, dipole_axis = choose_electrostatics(atoms, settings)
     return Choices(
         pseudos=pseudos,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from ase import Atoms
-from ase.units import Hartree
+from ase.units import Bohr, Hartree
 
 from ase_adaptive.basis.grid import Shape, default_shape, smallest_shape, sphere_extent
 from ase_adaptive.crystal.structure import nearest_image
@@ -19,6 +19,8 @@ from ase_adaptive.vacuum import finite_axes
 NEARLY_SYMMETRIC = 0.05
 # An automatic mesh and grid are held up to this principal strain, so that an equation of state is smooth.
 HELD_STRAIN = 0.08
+# Far past any memory. Even finding the size of a longer one would take too long.
+LONGEST_GRID = 10**7
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,14 @@ def held_for(cell: Real, held: Held | None) -> Held:
     return Held(cell, None, None)
 
 
+def mesh_still_serves(mesh: MeshChoice | PointList, atoms: Atoms, settings: Settings) -> bool:
+    """False once atoms have filled the vacuum along an axis, which then needs many more points."""
+    fresh = choose_kpts(atoms, settings, Held(atoms.cell.array / Bohr, None, None))
+    if isinstance(mesh, PointList) or isinstance(fresh, PointList):
+        return True
+    return all(new <= (1 + 2 * HELD_STRAIN) * old + 1.5 for new, old in zip(fresh.size, mesh.size, strict=True))
+
+
 def choose_kpts(atoms: Atoms, settings: Settings, held: Held) -> MeshChoice | PointList:
     on_path = is_path(settings.kpts)  # a path never feeds a density
     fresh = resolve_kpts(None if on_path else settings.kpts, atoms)
@@ -48,6 +58,11 @@ def choose_kpts(atoms: Atoms, settings: Settings, held: Held) -> MeshChoice | Po
 
 def choose_shape(atoms: Atoms, cell: Real, ecut: float, settings: Settings, held: Held) -> Shape:
     radius = math.sqrt(2 * ecut)
+    if 4 * sphere_extent(cell, radius).max() > LONGEST_GRID:
+        raise BadInput(
+            f"The FFT grid would have more than {LONGEST_GRID:,} points along an axis. Check that ecut is in eV and "
+            "the cell in Å."
+        )
     if settings.gpts is not None:
         least = tuple(int(width) + 1 for width in 2 * sphere_extent(cell, radius))
         if not _holds(settings.gpts, least):

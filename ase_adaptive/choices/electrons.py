@@ -56,7 +56,7 @@ def choose_bands(filling: Filling, spins: int, moments: Real) -> int:
                 f"nbands={filling.bands} cannot hold {filling.electrons:g} electrons. "
                 f"Give at least {full}, or leave it out."
             )
-        return max(filling.bands, full + _spare_bands(full))
+        return max(filling.bands + 1, full + _spare_bands(full))  # one more, to tell whether it would be empty
     if filling.moment is None:
         full = math.ceil((filling.electrons + SURVIVING_MOMENT * abs(moments.sum())) / 2)
     return full + _spare_bands(full) if filling.smearing is None else math.ceil(1.08 * full) + 4

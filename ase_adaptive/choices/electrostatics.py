@@ -6,9 +6,8 @@ import numpy as np
 from ase import Atoms
 
 from ase_adaptive.errors import BadInput
-from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.parameters import Settings
-from ase_adaptive.vacuum import VACUUM_GAP, cell_heights, finite_axes, vacuum_gaps
+from ase_adaptive.vacuum import finite_axes
 
 Electrostatics = Literal["periodic", "dipole", "isolated"]
 
@@ -27,18 +26,6 @@ def choose_electrostatics(atoms: Atoms, settings: Settings) -> tuple[Electrostat
     if len(axes) != 1:
         raise BadInput("electrostatics='dipole' needs a slab. Set atoms.pbc to False along the one axis with vacuum.")
     return kind, int(axes[0])
-
-
-def vacuum_cuts(atoms: Atoms) -> Real:
-    """The reduced coordinate along each axis at which the structure ends and its image begins.
-
-    That is the middle of the widest gap, except between fragments that are further from each other than from their
-    images: along an open axis the positions say which is which.
-    """
-    scaled = atoms.get_scaled_positions(wrap=False)
-    outer_gaps = (1 - np.ptp(scaled, axis=0)) * cell_heights(atoms.cell.array)
-    outer_cuts = (scaled.min(axis=0) + scaled.max(axis=0) + 1) / 2 % 1
-    return np.where(~atoms.pbc & (outer_gaps >= VACUUM_GAP), outer_cuts, vacuum_gaps(atoms)[1])
 
 
 def _automatic(open_axes: int, charge: float) -> Electrostatics:

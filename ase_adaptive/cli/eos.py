@@ -12,7 +12,6 @@ from ase_adaptive.cli.job import Job
 from ase_adaptive.cli.structure import is_bulk
 from ase_adaptive.cli.values import count, positive
 from ase_adaptive.numerics.birch_murnaghan import BirchMurnaghan
-from ase_adaptive.sampling import MeshChoice, resolve_kpts
 
 # eV/Å. With larger forces, the frozen positions make the crystal too stiff.
 LARGE_FORCE = 0.1
@@ -28,14 +27,14 @@ def prepare(job: Job) -> None:
         raise InputError("An equation of state needs a crystal that is periodic along every axis, with no vacuum.")
     if job.arguments.points < 5 or job.arguments.range > 50:
         raise InputError("The fit needs at least 5 --points, and a --range of at most 50 per cent.")
-    mesh = resolve_kpts(job.calc.parameters["kpts"], job.atoms)
-    if isinstance(mesh, MeshChoice) and mesh.automatic:  # one mesh, however wide the range
-        job.calc.set(kpts={"size": mesh.size, "gamma": job.calc.parameters["kpts"] is None or None})
+    # One mesh and one grid, however wide the range: the mesh of this cell, and the grid of the largest.
+    largest = job.atoms.copy()
+    largest.set_cell(largest.cell * np.cbrt(1 + job.arguments.range / 100), scale_atoms=True, apply_constraint=False)
+    job.calc.set(kpts=job.calc.describe(job.atoms)["kpts"], gpts=job.calc.describe(largest)["gpts"])
 
 
 def execute(job: Job) -> Report:
     atoms, cell, report = job.atoms, job.atoms.cell.array.copy(), Report()
-    # From the largest down, since its FFT grid then serves them all.
     ratios = 1 + job.arguments.range / 100 * np.linspace(1, -1, job.arguments.points)
     volumes, energies, force = atoms.get_volume() * ratios, [], 0.0
     job.console.say(f"{'volume/Å³':>12}{'energy/eV':>17}")

@@ -12,11 +12,14 @@ from ase.calculators.calculator import InputError
 
 from ase_adaptive.calculator import AdaptiveDFT
 from ase_adaptive.cli.console import Console, Report, Status
-from ase_adaptive.cli.keywords import add_keyword_arguments, given_keywords
-from ase_adaptive.cli.structure import add_structure_arguments, adjusted, read_structure
+from ase_adaptive.cli.keywords import add_keyword_arguments, centred, given_keywords
+from ase_adaptive.cli.structure import add_structure_arguments, adjusted, computed_moments, read_structure
 from ase_adaptive.getters.fixed_density import FixedDensity
 from ase_adaptive.records import SCFRecord
 from ase_adaptive.reporting.resolved import recommended_ecut
+
+# Of the files that could also be a structure.
+ENDINGS = {"relax": (".extxyz", ".traj"), "eos": (".extxyz",), "bands": (".json",)}
 
 
 def add_job_arguments(parser: ArgumentParser) -> None:
@@ -38,8 +41,18 @@ class Job:
         silent: dict[str, Any] = self.keywords | {"txt": None}  # until there is work to log
         self.calc = AdaptiveDFT(restart=arguments.restart, **silent)
         self.calc.attach(self._show_step)
-        self.atoms = adjusted(read_structure(arguments) if arguments.structure else self.calc.get_atoms(), arguments)
+        if arguments.gamma and self.calc.parameters["kpts"] is not None:
+            self.calc.set(kpts=centred(self.calc.parameters["kpts"]))
+        self.atoms = adjusted(self._read() if arguments.structure else self.calc.get_atoms(), arguments)
         self.atoms.calc = self.calc
+
+    def _read(self) -> Atoms:
+        atoms = read_structure(self.arguments)
+        wants_spin = self.arguments.magmoms is None and self.calc.parameters["spinpol"] is not False
+        if wants_spin and (moments := computed_moments(atoms)) is not None:
+            atoms.set_initial_magnetic_moments(moments)
+            self.console.say("The initial moments are the computed ones of the file.")
+        return atoms
 
     def dry_run(self) -> Report:
         settings = self.calc.describe(self.atoms)
@@ -63,9 +76,7 @@ class Job:
             raise InputError(f"Cannot make the folder {folder} ({error.strerror}). Choose another --output.") from None
         if not os.access(folder, os.W_OK):
             raise InputError(f"Cannot write to {folder.absolute()}. Choose another --output.")
-        structures = {Path(self._prefix + ending).resolve() for ending in (".extxyz", ".traj")}
-        if self.arguments.command in ("relax", "eos") and self._source.resolve() in structures:
-            raise InputError(f"The results would replace {self._source}. Choose another --output.")
+        self._protect_source()
         txt = self.keywords["txt"] if "txt" in self.keywords else self.file(".log")
         self.calc.set(txt=sys.stderr if txt == "-" and self.console.as_json else txt)
         self.console.say(f"{self.atoms.get_chemical_formula()}" + (f", log in {txt}" if txt not in (None, "-") else ""))
@@ -107,6 +118,17 @@ class Job:
         self.console.say(f"{calc.get_number_of_bands()} bands at {len(calc.get_ibz_k_points())} k-points")
         calc.attach(lambda share: self.console.passing(f"  bands: {share:.0%} done"))
         return calc
+
+    def _protect_source(self) -> None:
+        arguments = self.arguments
+        names = [self._prefix + ending for ending in ENDINGS.get(arguments.command, ())]
+        names += [f"{self._prefix}-{field}.cube" for field in getattr(arguments, "cube", ())]
+        names += [
+            self.keywords.get("txt", f"{self._prefix}.log"),
+            arguments.structure and getattr(arguments, "save", None),
+        ]
+        if self._source.resolve() in {Path(name).resolve() for name in names if name}:
+            raise InputError(f"The results would replace {self._source}. Give them another name.")
 
     def _show_step(self, record: SCFRecord) -> None:
         error = "" if record.estimated_error is None else f", about {record.estimated_error:.0e} eV/atom to go"

@@ -39,6 +39,8 @@ def prepare(job: Job) -> None:
 
         held = {atom for name in arguments.fix.split(",") for atom in select(atoms, name.strip())}
         atoms.set_constraint([*atoms.constraints, FixAtoms(sorted(held))])
+    if any(constraint.todict()["name"] != "FixAtoms" for constraint in atoms.constraints):
+        job.console.warn("The .extxyz may lose constraints other than fixed atoms. To go on, relax the .traj.")
     if "convergence" not in job.keywords and arguments.fmax < 0.01:  # keep the SCF's noise well under the goal
         bounds = job.calc.parameters["convergence"]
         job.calc.set(convergence={name: bound * arguments.fmax / 0.01 for name, bound in bounds.items()})
@@ -72,7 +74,7 @@ def execute(job: Job) -> Report:
     report.add("positions", atoms.positions)
     if not converged:
         report.status = Status.GOAL_NOT_REACHED
-        report.message = f"Not relaxed in {arguments.steps} steps. To go on, relax {job.file('.extxyz')}."
+        report.message = f"Not relaxed in {arguments.steps} steps. To go on, relax {job.file('.traj')}."
     return report
 
 

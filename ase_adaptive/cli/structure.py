@@ -10,8 +10,9 @@ import spglib
 from ase import Atoms
 from ase.calculators.calculator import InputError
 
+from ase_adaptive.checks import check_atoms
 from ase_adaptive.cli.values import parse_value, positive
-from ase_adaptive.vacuum import finite_axes
+from ase_adaptive.vacuum import finite_axes, in_one_piece, vacuum_gaps
 
 # Å. Loose enough for the rounded coordinates of a CIF.
 PRIMITIVE_TOLERANCE = 1e-3
@@ -46,11 +47,21 @@ def read_structure(arguments: Namespace) -> Atoms:
     return atoms
 
 
+def computed_moments(atoms: Atoms) -> np.ndarray | None:
+    """Those of a file that holds results and no initial moments, if it is a magnet. Rounded, to keep the symmetry."""
+    moments = getattr(atoms.calc, "results", {}).get("magmoms")
+    if moments is None or atoms.get_initial_magnetic_moments().any() or np.shape(moments) != (len(atoms),):
+        return None
+    return np.round(moments, 1) + 0.0 if abs(moments).max() >= 0.1 else None
+
+
 def adjusted(atoms: Atoms, arguments: Namespace) -> Atoms:
     if arguments.pbc is not None:
         if not re.fullmatch("[TF]{3}", arguments.pbc.upper()):
             raise InputError(f"--pbc takes T or F for each axis, as in TTF, not {arguments.pbc!r}.")
-        atoms.pbc = [letter == "T" for letter in arguments.pbc.upper()]
+        before, atoms.pbc = atoms.pbc.copy(), [letter == "T" for letter in arguments.pbc.upper()]
+        if arguments.vacuum is not None and atoms.cell.rank == 3:  # a CIF wraps atoms through the faces
+            atoms.positions = in_one_piece(atoms, before & ~atoms.pbc, vacuum_gaps(atoms)[1])
     if arguments.vacuum is not None:
         if atoms.pbc.all():
             raise InputError("--vacuum acts on open axes, and this structure has none. Name them, as in --pbc TTF.")
@@ -60,6 +71,7 @@ def adjusted(atoms: Atoms, arguments: Namespace) -> Atoms:
     if arguments.magmoms is not None:
         atoms.set_initial_magnetic_moments(None)
         atoms.set_initial_magnetic_moments(_moments(atoms, arguments.magmoms))
+    check_atoms(atoms)  # before the primitive cell loses what the file said of its sites
     if arguments.primitive and not is_bulk(atoms):
         raise InputError("--primitive is for crystals that are periodic along every axis and have no vacuum.")
     return primitive(atoms) if arguments.primitive else atoms

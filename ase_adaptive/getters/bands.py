@@ -11,7 +11,7 @@ from ase.units import Hartree
 
 from ase_adaptive.ase_errors import ase_errors
 from ase_adaptive.getters.band_view import BandView
-from ase_adaptive.getters.base import Solved
+from ase_adaptive.getters.base import Solved, checked_index
 from ase_adaptive.numerics.arrays import Integers, Real
 from ase_adaptive.parameters import is_path, normalise
 
@@ -45,11 +45,11 @@ class BandGetters(Solved, GetOutputsMixin):
 
     def get_eigenvalues(self, kpt: int = 0, spin: int = 0) -> Real:
         """Ascending, and not shifted by the Fermi level. The first call converges the empty bands."""
-        return self._eigenvalues(self._view())[spin, kpt] * Hartree
+        return _at(self._eigenvalues(self._view()), spin, kpt) * Hartree
 
     def get_occupation_numbers(self, kpt: int = 0, spin: int = 0) -> Real:
         """Without the weight of the k-point: 0 to 2 without spin, 0 to 1 with it."""
-        return self._occupations()[spin, kpt]
+        return _at(self._occupations(), spin, kpt)
 
     def get_fermi_level(self) -> float:
         """Always that of the SCF's mesh. In an insulator it is the middle of the gap."""
@@ -117,3 +117,10 @@ class BandGetters(Solved, GetOutputsMixin):
         if "fermi_level" in self.results:
             self.results["fermi_level"] = levels[1] * Hartree
         return levels
+
+
+def _at(values: Real, spin: int, kpt: int) -> Real:
+    try:
+        return values[spin, kpt]
+    except IndexError:
+        return values[checked_index("spin", spin, len(values)), checked_index("kpt", kpt, values.shape[1])]

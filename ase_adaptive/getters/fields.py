@@ -9,13 +9,12 @@ from ase.calculators.calculator import CalculatorSetupError
 from ase.units import Bohr, Hartree
 
 from ase_adaptive.basis.basis import Block
-from ase_adaptive.choices.electrostatics import vacuum_cuts
 from ase_adaptive.electrons.bands import Fields
 from ase_adaptive.getters.bands import BandGetters
 from ase_adaptive.getters.base import checked_index
 from ase_adaptive.numerics.arrays import Array, Integers, Real
 from ase_adaptive.properties.fields import electrostatic_potential, orbital_values, vacuum_levels
-from ase_adaptive.vacuum import finite_axes
+from ase_adaptive.vacuum import finite_axes, vacuum_cuts
 
 # eV. A larger step across the middle of the vacuum, with no dipole layer there, is a field between the images.
 FLAT_VACUUM = 0.005

@@ -45,6 +45,9 @@ class FixedDensity(DFTGetters, BaseCalculator):
         self.parameters.update(values)
         return values
 
+    def fixed_density(self, *, kpts: Any = None, nbands: int | None = None, **keywords: Any) -> "FixedDensity":
+        return super().fixed_density(kpts=self._own_kpts if kpts is None else kpts, nbands=nbands, **keywords)
+
     def attach(self, function: Callable[[float], None]) -> None:
         """While bands are computed, call the function with the share of the k-points that is done."""
         self._observers.append(function)

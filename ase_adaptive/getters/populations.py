@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ase_adaptive.getters.base import checked_index
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.properties.projections import LETTERS
 
@@ -55,7 +56,7 @@ class ProjectedDOS:
         chosen: set[int] = set()
         for entry in [atoms] if isinstance(atoms, str) or not isinstance(atoms, Iterable) else atoms:
             if not isinstance(entry, str):
-                chosen.add(everyone[entry])
+                chosen.add(checked_index("atom", entry, len(everyone)))
             elif entry in self.symbols:
                 chosen.update(atom for atom in everyone if self.symbols[atom] == entry)
             else:

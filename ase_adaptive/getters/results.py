@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING, Any
 from ase.units import Bohr, Hartree
 
 from ase_adaptive.ase_errors import ase_errors
-from ase_adaptive.choices.electrostatics import vacuum_cuts
 from ase_adaptive.dispersion import Correction, dispersion_correction
 from ase_adaptive.getters.base import derived_from
 from ase_adaptive.getters.fields import FieldGetters
 from ase_adaptive.getters.projections import ProjectionGetters
 from ase_adaptive.properties.dipole import dipole_moment
 from ase_adaptive.solution import Solution
-from ase_adaptive.vacuum import finite_axes
+from ase_adaptive.vacuum import finite_axes, vacuum_cuts
 
 if TYPE_CHECKING:
     from ase_adaptive.getters.fixed_density import FixedDensity

@@ -79,9 +79,9 @@ def _electrons(plan: Plan) -> Rows:
     if choices.electrostatics != "periodic":
         axis = choices.dipole_axis
         yield "Electrostatics", "isolated" if axis is None else f"dipole correction along axis {axis}"
-    if choices.hubbard:
+    if settings.hubbard:
         sites = dict.fromkeys(f"{plan.atoms.symbols[site.atom]} {site.u * Hartree:g} eV" for site in choices.hubbard)
-        yield "Hubbard U", ", ".join(sites)
+        yield "Hubbard U", ", ".join(sites) or "none, since hubbard gives none to any of these atoms"
     if settings.dispersion:
         yield "Dispersion", f"{settings.dispersion}, added to the results, but not to the energies below"
 

@@ -42,7 +42,7 @@ def recommended_ecut(symbols: str | Iterable[str] | Atoms, pseudopotentials: Any
             names = string2symbols(symbols) if isinstance(symbols, str) else list(getattr(symbols, "symbols", symbols))
         except (TypeError, ValueError):
             names = []
-        if not names:
+        if not names or not all(isinstance(name, str) for name in names):
             raise BadInput(f"Expected a formula such as 'SiO2' or a list of chemical symbols, not {symbols!r}.")
         pseudos = load_pseudopotentials(names, keywords["pseudopotentials"], keywords["xc"])
         return float(max(pseudo.ecut for pseudo in pseudos) * Hartree)

@@ -1,5 +1,6 @@
 import hashlib
 import json
+import os
 import subprocess
 import sys
 import threading
@@ -11,6 +12,7 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk, fcc100
+from ase.constraints import FixAtoms, FixScaled
 from ase.eos import EquationOfState
 from ase.io import read
 from ase.io.cube import read_cube_data
@@ -205,3 +207,55 @@ def test_fetch_fills_the_cache_from_a_mirror(command, monkeypatch, tmp_path):
 def test_it_runs_as_a_module():
     done = subprocess.run([sys.executable, "-m", "ase_adaptive", "run", "missing.cif"], capture_output=True, text=True)
     assert done.returncode == 2 and not done.stdout and "Traceback" not in done.stderr
+
+
+@slow
+def test_vacuum_keeps_together_what_a_file_wrapped(command):
+    energies = []
+    for z in 2, -0.4:
+        Atoms("H2", [(0, 0, z), (0, 0, z + 0.8)], cell=(5, 5, 5), pbc=True).write("h2.cif")
+        energies.append(command("run h2.cif --pbc FFF --vacuum 3 --ecut 100")["energy"])
+    assert energies[0] == pytest.approx(energies[1], abs=1e-5)
+
+
+def test_the_primitive_cell_of_an_alloy_is_refused_too(command):
+    alloy = bulk("Al", cubic=True)
+    alloy.info["occupancy"] = {str(site): {"Al": 0.6, "Mg": 0.4} for site in range(4)}
+    alloy.new_array("spacegroup_kinds", np.arange(4))
+    alloy.write("alloy.cif")
+    assert "partially occupied" in command("run alloy.cif --primitive --dry-run", 2)["message"]
+
+
+@slow
+def test_the_next_command_keeps_the_magnetism_and_the_constraints_of_a_relaxation(command):
+    atoms = Atoms("Si2", [(0, 0, 0), (0.3, 0, 2.3)], cell=(5, 5, 7), pbc=True)
+    atoms.set_constraint([FixAtoms([0]), FixScaled([1], (True, False, False))])
+    atoms.write("si2.vasp")
+    cheap = "--ecut 100 --kpts 1x1x1"
+    first = command(f"relax si2.vasp {cheap} --spinpol true --steps 1 --fmax 1e-3", 4)
+    assert "si2-relax.traj" in first["message"] and any("constraints" in text for text in first["warnings"])
+    assert command(f"run si2-relax.extxyz {cheap}")["magmom"] == pytest.approx(2, abs=0.01)
+    second = command(f"relax si2-relax.traj {cheap} --steps 1 --fmax 1e-3", 4)
+    assert second["positions"][1][0] == pytest.approx(0.3) and second["positions"][1][2] != first["positions"][1][2]
+
+
+@pytest.mark.parametrize("kpts", ["1.4", "1.4 --gamma"])
+def test_eos_holds_the_mesh_of_run_and_the_grid_of_its_largest_cell(command, kpts):
+    run, eos = (command(f"{name} si.cif --kpts {kpts} --dry-run")["parameters"] for name in ("run", "eos --range 40"))
+    assert eos["kpts"] == run["kpts"] and eos["gpts"] > run["gpts"]
+
+
+@pytest.mark.parametrize("line", ["bands si.json -o si", "run si.json --save si.json", "dos si.json --txt si.json"])
+def test_the_structure_file_is_never_written_to(command, line):
+    bulk("Si").write("si.json")
+    before = Path("si.json").read_bytes()
+    assert "would replace" in command(line, 2)["message"] and Path("si.json").read_bytes() == before
+
+
+def test_a_reader_that_has_left_causes_no_traceback():
+    reading, writing = os.pipe()
+    os.close(reading)
+    words = [sys.executable, "-m", "ase_adaptive", "run", "si.cif", "--dry-run"]
+    done = subprocess.run(words, stdout=writing, stderr=subprocess.PIPE)
+    os.close(writing)
+    assert (done.returncode, done.stderr) == (0, b"")

@@ -4,8 +4,10 @@ from importlib import import_module
 
 import numpy as np
 import pytest
+from ase import Atoms
 from ase.build import bulk, molecule
 from ase.calculators.calculator import CalculatorSetupError, InputError
+from ase.units import Bohr, Hartree
 from numpy.testing import assert_allclose
 
 from ase_adaptive import AdaptiveDFT
@@ -97,3 +99,16 @@ def test_a_missing_package_is_named_before_the_scf(monkeypatch):
     with pytest.raises(CalculatorSetupError, match="pip install dftd"):
         calc.get_potential_energy(bulk("Si"))
     assert not calc.scf_history
+
+
+@pytest.mark.parametrize("pbc", [(1, 1, 0), (1, 0, 0), (0, 0, 0)], ids=["slab", "wire", "molecule"])
+def test_a_structure_may_straddle_an_open_face(kind, pbc):
+    inside = Atoms("Al2", [(1, 1, 4), (2.4, 2.4, 6)], cell=np.where(pbc, 2.86, 12), pbc=pbc)
+    inside.calc, outside = makers_calculator(kind), inside.copy()
+    outside.translate((0, 0, -5))
+    wrapped = outside.copy()
+    wrapped.wrap(pbc=True)
+    for atoms in outside, wrapped:
+        found = dispersion_correction(kind, "PBE", atoms, 0, 1)
+        assert found.energy * Hartree == pytest.approx(inside.get_potential_energy(), abs=1e-6)
+        assert_allclose(found.forces * Hartree / Bohr, inside.get_forces(), atol=1e-5)

@@ -102,3 +102,22 @@ def test_no_state_is_missed_at_a_symmetric_point(solve):
     calc = solve(bulk("Al", cubic=True), ecut=150, kpts={"size": (2, 2, 2), "gamma": True})
     few, many = (calc.fixed_density(kpts=[(0, 0, 0)], nbands=count).get_eigenvalues() for count in (11, 30))
     assert_allclose(few, many[:11], atol=1e-6)
+
+
+def test_one_made_from_another_keeps_its_points(silicon):
+    first = silicon.fixed_density(kpts=(2, 2, 1))
+    assert_allclose(first.fixed_density(nbands=9).get_bz_k_points(), first.get_bz_k_points())
+
+
+@pytest.mark.filterwarnings("error:The band path")
+def test_a_path_for_another_lattice_is_warned_about_and_one_for_a_strained_cell_is_not(silicon):
+    silicon.fixed_density(kpts=bulk("Si", a=5.8).cell.bandpath("GX", npoints=3))
+    with pytest.warns(UserWarning, match="another lattice"):
+        silicon.fixed_density(kpts=bulk("Si", cubic=True).cell.bandpath("GX", npoints=3))
+
+
+def test_an_index_out_of_range_is_named(silicon):
+    with pytest.raises(IndexError, match="kpt=99 is out of range"):
+        silicon.get_eigenvalues(99)
+    with pytest.raises(IndexError, match="spin=1 is out of range"):
+        silicon.get_occupation_numbers(0, 1)

@@ -181,3 +181,12 @@ def test_a_folder_must_hold_exactly_one_candidate(tmp_path: Path) -> None:
         (tmp_path / name).touch()
     with pytest.raises(BadInput, match=r"O\.upf, o\.psp8"):
         find_file(tmp_path, "O")
+
+
+def test_a_psp8_title_cuts_off_ringing_but_never_a_projector(tmp_path: Path, silicon: dict[str, bytes]) -> None:
+    def with_radius(radius: float) -> np.ndarray:
+        return operator(read(tmp_path, silicon["psp8"].replace(b"\n", b" r_core= 0.50 %.2f\n" % radius, 1)))
+
+    whole = operator(read(tmp_path, silicon["psp8"]))
+    assert np.array_equal(with_radius(1.0), whole)
+    assert 0 < abs(with_radius(2.2) - whole).max() < 0.02 * abs(whole).max()

@@ -1,6 +1,8 @@
 """ABINIT's formats: HGH (pspcod 3), GTH with full matrices (10) and psp8 (8)."""
 
 import math
+import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -35,7 +37,8 @@ _OFF_DIAGONAL = (
 
 def read_abinit(text: str) -> GthParameters | RadialData:
     # The title may be blank, so it is counted before blank lines are dropped.
-    lines = Lines(text.partition("\n")[2])
+    title, _, body = text.partition("\n")
+    lines = Lines(body)
     atomic_number, valence = lines.leading(2, "the line with zatom and zion")
     code, xc, l_max, l_local, points = lines.leading(5, "the line with pspcod")
     symbol = element_of_number(atomic_number)
@@ -45,7 +48,8 @@ def read_abinit(text: str) -> GthParameters | RadialData:
     if code == 10:
         return GthParameters(*identity, *read_local(lines), _channels_with_spin_orbit(lines))
     if code == 8:
-        return _psp8(lines, identity, angular_momentum(l_max), whole(l_local, "lloc", 0, 9), mesh_size(points))
+        data = _psp8(lines, identity, angular_momentum(l_max), whole(l_local, "lloc", 0, 9), mesh_size(points))
+        return _ending_like_upf(data, title)
     raise Unsupported("is a PAW data set" if code in (7, 17) else f"is in ABINIT's format pspcod {code:g}")
 
 
@@ -100,10 +104,22 @@ def _psp8(lines: Lines, identity: tuple[str, float, str | None], l_max: int, l_l
         # This density ends with the mesh, inside the atom. It is read only to notice a truncated file.
         _columns(lines, points, 2, "the valence density")
     spacing = np.full(points, (r[-1] - r[0]) / (points - 1))
-    # ONCVPSP ends the projectors of the UPF twin at a multiple of four points. The same end gives the same energy.
-    end = -4 * (-max((len(np.trim_zeros(values, "b")) for _, values in projectors), default=0) // 4)
-    projectors = [(l, values[:end]) for l, values in projectors]
     return RadialData(*identity, r, spacing, local, tuple(projectors), np.diag(energies), core)
+
+
+def _ending_like_upf(data: RadialData, title: str) -> RadialData:
+    """Cut the projectors where ONCVPSP cuts those of the UPF twin, so that both give one energy.
+
+    That is just past the largest core radius in the title, at a multiple of four points. The rest is ringing from an
+    interpolation.
+    """
+    radii = re.findall(r"\d\.\d+", title.lower().partition("r_core=")[2])
+    if radii and (inside := np.count_nonzero(data.r <= max(map(float, radii)))):
+        end = -4 * (-(int(inside) + 3) // 4)
+        # A title is only a comment, so it must never cut off anything that matters.
+        if all(abs(values[end:]).max(initial=0) < 0.01 * abs(values).max() for _, values in data.projectors):
+            return replace(data, projectors=tuple((l, values[:end]) for l, values in data.projectors))
+    return data
 
 
 def _columns(lines: Lines, points: int, count: int, what: str) -> Real:
