@@ -13,7 +13,13 @@ from ase.calculators.calculator import InputError
 from ase_adaptive.calculator import AdaptiveDFT
 from ase_adaptive.cli.console import Console, Report, Status
 from ase_adaptive.cli.keywords import add_keyword_arguments, centred, given_keywords
-from ase_adaptive.cli.structure import add_structure_arguments, adjusted, computed_moments, read_structure
+from ase_adaptive.cli.structure import (
+    add_structure_arguments,
+    adjusted,
+    computed_moments,
+    read_structure,
+)
+from ase_adaptive.cli.symmetry import is_nearly_more_symmetric
 from ase_adaptive.getters.fixed_density import FixedDensity
 from ase_adaptive.records import SCFRecord
 from ase_adaptive.reporting.resolved import recommended_ecut
@@ -25,9 +31,13 @@ ENDINGS = {"relax": (".extxyz", ".traj"), "eos": (".extxyz",), "bands": (".json"
 def add_job_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("-o", "--output", metavar="PREFIX", help="start of the files' names; by default NAME-COMMAND")
     parser.add_argument("--dry-run", action="store_true", help="show the settings and the memory, and do nothing")
-    parser.add_argument("--restart", metavar="FILE", help="take the atoms, keywords and SCF from `run --save`")
+    parser.add_argument("--restart", metavar="FILE", help="take the atoms, keywords and SCF that --save wrote")
     add_structure_arguments(parser)
     add_keyword_arguments(parser)
+
+
+def add_save_argument(parser: ArgumentParser) -> None:
+    parser.add_argument("--save", metavar="FILE", help="write a file for --restart")
 
 
 class Job:
@@ -38,6 +48,9 @@ class Job:
         self._source = Path((arguments.structure or arguments.restart).partition("@")[0])
         self._prefix = arguments.output or f"{self._source.stem}-{arguments.command}"
         self._files: list[str] = []
+        self._save: str | None = getattr(arguments, "save", None)
+        if self._save and not Path(self._save).parent.is_dir():
+            raise InputError(f"The folder of --save {self._save} does not exist.")
         silent: dict[str, Any] = self.keywords | {"txt": None}  # until there is work to log
         self.calc = AdaptiveDFT(restart=arguments.restart, **silent)
         self.calc.attach(self._show_step)
@@ -45,6 +58,8 @@ class Job:
             self.calc.set(kpts=centred(self.calc.parameters["kpts"]))
         self.atoms = adjusted(self._read() if arguments.structure else self.calc.get_atoms(), arguments)
         self.atoms.calc = self.calc
+        if arguments.structure and self.calc.parameters["symmetry"] and is_nearly_more_symmetric(self.atoms):
+            console.say("The coordinates just miss a higher symmetry. --symmetrise restores it, which saves time.")
 
     def _read(self) -> Atoms:
         atoms = read_structure(self.arguments)
@@ -99,6 +114,11 @@ class Job:
         if self.console.is_root:
             writer(name)
 
+    def save(self) -> None:
+        if self._save:
+            self.calc.write(self._save)
+            self._files.append(self._save)
+
     def write_structure(self, atoms: Atoms) -> None:
         self.write(".extxyz", lambda name: atoms.write(name, format="extxyz", parallel=False))
 
@@ -123,10 +143,7 @@ class Job:
         arguments = self.arguments
         names = [self._prefix + ending for ending in ENDINGS.get(arguments.command, ())]
         names += [f"{self._prefix}-{field}.cube" for field in getattr(arguments, "cube", ())]
-        names += [
-            self.keywords.get("txt", f"{self._prefix}.log"),
-            arguments.structure and getattr(arguments, "save", None),
-        ]
+        names += [self.keywords.get("txt", f"{self._prefix}.log"), arguments.structure and self._save]
         if self._source.resolve() in {Path(name).resolve() for name in names if name}:
             raise InputError(f"The results would replace {self._source}. Give them another name.")
 

@@ -8,7 +8,7 @@ from ase.calculators.calculator import InputError
 from ase.units import GPa
 
 from ase_adaptive.cli.console import Report, Status, numbers
-from ase_adaptive.cli.job import Job
+from ase_adaptive.cli.job import Job, add_save_argument
 from ase_adaptive.cli.structure import extended_axes, is_bulk, select
 from ase_adaptive.cli.summary import ground_state
 from ase_adaptive.cli.values import count, finite, positive
@@ -23,6 +23,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--cell", action="store_true", help="relax the cell, along the axes that cross no vacuum")
     parser.add_argument("--pressure", type=finite, default=0.0, metavar="GPa", help="for --cell")
     parser.add_argument("--fix", metavar="ATOMS", help="atoms to hold, as in 0-3,7 or Al")
+    add_save_argument(parser)
 
 
 def prepare(job: Job) -> None:
@@ -68,6 +69,7 @@ def execute(job: Job) -> Report:
         optimiser.attach(record)
         converged = optimiser.run(arguments.fmax, arguments.steps)
     report = ground_state(job)
+    job.save()
     report.add("steps", optimiser.nsteps, "Steps")
     lengths, angles = atoms.cell.lengths(), atoms.cell.angles()
     report.add("cell", atoms.cell.array, "Cell" * arguments.cell, f"{numbers(lengths, 4)} Å, {numbers(angles, 2)}°")

@@ -2,14 +2,12 @@
 
 from argparse import ArgumentParser
 from functools import partial
-from pathlib import Path
 
 from ase import Atoms
-from ase.calculators.calculator import InputError
 from ase.units import Bohr, Hartree
 
 from ase_adaptive.cli.console import Report
-from ase_adaptive.cli.job import Job
+from ase_adaptive.cli.job import Job, add_save_argument
 from ase_adaptive.cli.summary import add_gap, add_populations, ground_state
 from ase_adaptive.numerics.arrays import Real
 
@@ -27,18 +25,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--cube", action="append", default=[], choices=FIELDS, help="write a cube file, in atomic units; may repeat"
     )
-    parser.add_argument("--save", metavar="FILE", help="write a file for --restart")
-
-
-def prepare(job: Job) -> None:
-    if job.arguments.save and not Path(job.arguments.save).parent.is_dir():
-        raise InputError(f"The folder of --save {job.arguments.save} does not exist.")
+    add_save_argument(parser)
 
 
 def execute(job: Job) -> Report:
     arguments, report = job.arguments, ground_state(job)
-    if arguments.save:
-        job.calc.write(arguments.save)
+    job.save()
     if arguments.gap:
         add_gap(report, job.calc, "on the mesh")
     if arguments.charges:

@@ -6,16 +6,13 @@ from argparse import ArgumentParser, Namespace
 from typing import Any
 
 import numpy as np
-import spglib
 from ase import Atoms
 from ase.calculators.calculator import InputError
 
 from ase_adaptive.checks import check_atoms
+from ase_adaptive.cli.symmetry import primitive, symmetrised
 from ase_adaptive.cli.values import parse_value, positive
 from ase_adaptive.vacuum import finite_axes, in_one_piece, vacuum_gaps
-
-# Å. Loose enough for the rounded coordinates of a CIF.
-PRIMITIVE_TOLERANCE = 1e-3
 
 
 def add_structure_arguments(parser: ArgumentParser) -> None:
@@ -30,6 +27,7 @@ def add_structure_arguments(parser: ArgumentParser) -> None:
     group.add_argument("--pbc", metavar="TTF", help="which axes are periodic; TTF is a slab, FFF a molecule")
     group.add_argument("--vacuum", type=positive, metavar="Å", help="leave this much on both sides of each open axis")
     group.add_argument("--primitive", action="store_true", help="reduce a crystal to its primitive cell")
+    group.add_argument("--symmetrise", action="store_true", help="restore the symmetry that rounded coordinates break")
 
 
 def read_structure(arguments: Namespace) -> Atoms:
@@ -74,6 +72,8 @@ def adjusted(atoms: Atoms, arguments: Namespace) -> Atoms:
     check_atoms(atoms)  # before the primitive cell loses what the file said of its sites
     if arguments.primitive and not is_bulk(atoms):
         raise InputError("--primitive is for crystals that are periodic along every axis and have no vacuum.")
+    if arguments.symmetrise or arguments.primitive:
+        atoms = symmetrised(atoms)
     return primitive(atoms) if arguments.primitive else atoms
 
 
@@ -84,23 +84,6 @@ def extended_axes(atoms: Atoms) -> np.ndarray:
 
 def is_bulk(atoms: Atoms) -> bool:
     return bool(extended_axes(atoms).all())
-
-
-def primitive(atoms: Atoms) -> Atoms:
-    """The same atoms if there is no smaller cell. Atoms with different initial moments count as different."""
-    labels = np.column_stack([atoms.numbers, atoms.get_initial_magnetic_moments()])
-    kinds, numbering = np.unique(labels, axis=0, return_inverse=True)
-    description: Any = atoms.cell.array, atoms.get_scaled_positions(), numbering.ravel()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # spglib's notice about how it reports errors
-        found = spglib.find_primitive(description, symprec=PRIMITIVE_TOLERANCE)
-    if found is None or len(found[2]) == len(atoms):
-        return atoms
-    cell, positions, kind = found
-    reduced = Atoms(kinds[kind, 0].astype(int), scaled_positions=positions, cell=cell, pbc=True)
-    if kinds[:, 1].any():
-        reduced.set_initial_magnetic_moments(kinds[kind, 1])
-    return reduced
 
 
 def select(atoms: Atoms, name: str) -> list[int]:

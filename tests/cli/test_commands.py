@@ -92,7 +92,8 @@ def test_relax_holds_atoms_and_reports_running_out_of_steps(command):
 
 @slow
 def test_relax_reaches_the_pressure(command):
-    command(f"relax si.cif {CHEAP} --cell --pressure 5 --fmax 0.005")
+    energy = command(f"relax si.cif {CHEAP} --cell --pressure 5 --fmax 0.005 --save si.npz")["energy"]
+    assert command("run --restart si.npz --maxiter 1")["energy"] == energy
     assert_allclose(direct(read("si-relax.extxyz")).get_stress()[:3] * 160.2177, -5, atol=0.1)
 
 
@@ -259,3 +260,15 @@ def test_a_reader_that_has_left_causes_no_traceback():
     done = subprocess.run(words, stdout=writing, stderr=subprocess.PIPE)
     os.close(writing)
     assert (done.returncode, done.stderr) == (0, b"")
+
+
+def test_rounded_coordinates_get_their_symmetry_back(command, capsys):
+    atoms = bulk("AlP", "wurtzite", 3.9)
+    atoms.set_scaled_positions([(0.3333, 0.6667, 0), (0.6667, 0.3333, 0.5)] * 2)
+    atoms.symbols, atoms.positions[2:, 2] = "Al2P2", atoms.positions[2:, 2] + 2.4
+    atoms.write("rounded.vasp", direct=True)
+    main(["run", "rounded.vasp", "--dry-run"])
+    assert "--symmetrise" in capsys.readouterr().err
+    lines = (f"run rounded.vasp --dry-run {option}" for option in ("", "--symmetrise", "--primitive"))
+    rough, *restored = (command(line)["parameters"]["symmetry_operations"] for line in lines)
+    assert rough < 12 and restored == [12, 12]
