@@ -105,5 +105,11 @@ def test_symmetry_rotation_translation_order_and_precision_change_nothing(seed: 
     order = generator.permutation(len(atoms))
     other = rotated(atoms[order], rotation)
     other.positions += generator.integers(-30, 30, 3) / shape @ other.cell
-    found = calculate(other, symmetry=False, precision="double", threads=1 + seed % 2, **keywords)
+    found = calculate(other, symmetry=False, precision="double", threads=1 + seed % 2, maxiter=200, **keywords)
+    if found.free_energy < expected.free_energy - 1e-6:
+        # The symmetric state is unstable, and the free run has left it. It must be self-consistent all the same.
+        atoms.calc.set(symmetry=False, convergence=None)
+        assert atoms.get_potential_energy(True) / len(atoms) == pytest.approx(expected.free_energy, abs=1e-6)
+        assert atoms.calc.scf_history[0].residual < 2e-3
+        found = calculate(other, precision="double", **keywords)
     assert_same(found, expected.of_atoms(order).rotated(rotation))

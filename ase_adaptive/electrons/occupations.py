@@ -30,6 +30,11 @@ class Filling:
     moment: float | None = None  # fixed
     bands: int | None = None  # only so many may hold electrons
 
+    @property
+    def is_monotonic(self) -> bool:
+        """If not, a level may fill as it rises, and the self-consistent state may be a saddle of the free energy."""
+        return self.smearing is None or self.smearing == self.smearing.monotonic
+
     def occupy(self, eigenvalues: Real, weights: Real) -> Occupations:
         spins = len(eigenvalues)
         usable = eigenvalues[..., : self.bands]

@@ -35,10 +35,12 @@ class Landscape(Generic[S]):
         if accepted:
             self._travelled += sqrt(abs(squared_length))
 
-    def at(self, state: S) -> Quadratic:
+    def at(self, state: S, corrected: bool = True) -> Quadratic:
+        """Unless ``corrected``, without the secants."""
         if self._response is None or self._travelled > RESPONSE_RANGE * self.scale:
             self._response, self._travelled = self._problem.response(state), 0.0
-        return Quadratic(CorrectedResponse(self._response, self._secants, residual(state), self._problem.resolved))
+        secants = self._secants if corrected else Secants()
+        return Quadratic(CorrectedResponse(self._response, secants, residual(state), self._problem.resolved))
 
 
 def adaptive_steps(
@@ -62,7 +64,7 @@ def adaptive_steps(
                 radius = max(radius, 2 * step.length)
             state, rejections, radius = trial, 0, min(radius, MOST_GROWTH * step.length) or radius
         quadratic = landscape.at(state)
-        yield Trial(trial, step.damping, accepted), quadratic
+        yield Trial(trial, step.damping, accepted, forced=accepted and change >= 0), quadratic
         del trial  # a rejected one's orbitals
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import count, islice
 from math import sqrt
 from typing import Literal
 
@@ -23,6 +24,11 @@ LOOSEST_PUBLISHED_RESIDUAL = 2e-4
 PUBLISHED_HISTORY = 10
 # A warm start that is right for atoms a distance d away has an error in the energy of about this times d².
 WARM_STIFFNESS = 0.15
+# Under cold or Methfessel-Paxton smearing the response can vanish along a residual, so that the energy is stationary
+# away from self-consistency. The estimated error is then kept above this share of the model's own, and the descent
+# pauses after so many failed searches, for so many steps.
+LEAST_SHARE_OF_MODEL = 0.1
+MOST_FORCED_STEPS, ANDERSON_TURN = 2, 30
 
 
 @dataclass(frozen=True)
@@ -73,7 +79,7 @@ def scf_steps(model: Model, start: Start, scheme: Scheme, bounds: Errors) -> Ite
     tolerance = float("inf") if start.miss is None else TOLERANCE_SHARE * WARM_STIFFNESS * start.miss**2
     state = problem.evaluate(start.potential, start.orbitals, tolerance)
     trials = (
-        adaptive_steps(problem, state, landscape, share)
+        _ours(problem, state, landscape, share, goal)
         if scheme.is_ours
         else _published(problem, state, landscape, scheme, goal)
     )
@@ -83,11 +89,33 @@ def scf_steps(model: Model, start: Start, scheme: Scheme, bounds: Errors) -> Ite
         state, errors = trial.state, None
         if trial.accepted and quadratic is not None:
             errors = gauge.errors(quadratic.error, state.eigensolver_error)
+            if errors.within(bounds) and not model.filling.is_monotonic:
+                least = LEAST_SHARE_OF_MODEL * landscape.at(state, corrected=False).error
+                errors = gauge.errors(max(quadratic.error, least), state.eigensolver_error)
             if errors.within(bounds):
                 yield Step(state, trial.damping, True, errors, state.v_in + quadratic.step().change, converged=True)
                 return
         yield Step(state, trial.damping, trial.accepted, errors, state.v_in, converged=False)
         del trial, state, quadratic
+
+
+def _ours(
+    problem: KohnShamProblem, state: State, landscape: Landscape[State], share: float, goal: float
+) -> Iterator[tuple[Trial[State], Quadratic | None]]:
+    """Where the solution is a saddle, no descent reaches it. Anderson's method, which seeks any root, takes turns."""
+    for turn in count():
+        forced, is_descent = 0, turn % 2 == 0
+        steps = (
+            adaptive_steps(problem, state, landscape, share)
+            if is_descent
+            else islice(_published(problem, state, landscape, Scheme("paper"), goal), ANDERSON_TURN)
+        )
+        for trial, quadratic in islice(steps, min(turn, 1), None):  # each begins with the state that it is given
+            yield trial, quadratic
+            state, forced = trial.state if trial.accepted else state, forced + trial.forced
+            if forced == MOST_FORCED_STEPS and not problem.model.filling.is_monotonic:
+                break
+            del trial, quadratic
 
 
 def _published(

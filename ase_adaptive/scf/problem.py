@@ -38,14 +38,18 @@ class KohnShamProblem:
         self._coarse = response_grid(model)
         self.resolved = resolved_entries(model, self._coarse)
         self._experience = experience
+        self._least_tolerance = EIGENSOLVER_SHARE * goal
 
     def evaluate(self, v: Real, near: State | Guess, tolerance: float) -> State:
-        tolerance = max(tolerance, EIGENSOLVER_SHARE * self._goal)
+        is_least, tolerance = tolerance <= self._least_tolerance, max(tolerance, self._least_tolerance)
         residual = min(sqrt(tolerance / self.model.filling.electrons), self._loosest)
         exact = (
             self._careful and isinstance(near, State) and tolerance < CAREFUL_SHARE * single_precision_error(near.bands)
         )
-        return self.model.evaluate(v, near, residual, double=exact)
+        state = self.model.evaluate(v, near, residual, double=exact)
+        if is_least and state.eigensolver_error > (1 + EIGENSOLVER_SHARE) / 2 * self._goal:
+            self._least_tolerance /= 4  # many partly filled bands, each of which may use up a full one's share
+        return state
 
     def kernel_form(self, state: State, change: Real) -> float:
         return self.model.kernel_form(state, change)

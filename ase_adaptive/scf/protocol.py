@@ -63,6 +63,7 @@ class Trial(Generic[S]):
     state: S
     damping: float
     accepted: bool  # the next step starts from it
+    forced: bool = False  # accepted only because the search gave up
 
 
 def residual(state: Iterate) -> Real:

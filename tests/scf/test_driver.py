@@ -95,3 +95,24 @@ def test_no_occupied_level_is_missed_at_symmetric_points(atoms: Atoms, source: s
         assert state.bands.eigenvalues[block][: len(exact)] == pytest.approx(exact, abs=1e-3 / Hartree)
         compared += len(exact)
     assert compared
+
+
+@pytest.mark.filterwarnings("ignore:The calculation uses PBE")
+@pytest.mark.parametrize("convergence", [None, TIGHT], ids=["default", "tight"])
+def test_solution_that_is_a_saddle_under_methfessel_paxton_smearing_is_found(convergence: dict | None) -> None:
+    """Three levels lie where the occupation rises. The lowest free energy, 5 meV further down, is not a solution."""
+    atoms, keywords = random_case(111)
+    assert keywords["smearing"][0] == "methfessel-paxton"
+    ours, anderson = (
+        attached(atoms, **keywords, **more).get_potential_energy(True)
+        for more in ({"convergence": convergence}, {"damping": 0.8})
+    )
+    assert ours == pytest.approx(anderson, abs=2e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The calculation uses PBE")
+def test_many_partly_filled_bands_do_not_keep_the_eigensolver_above_its_goal() -> None:
+    atoms, keywords = random_case(160)
+    atoms = attached(atoms, **keywords, maxiter=20)
+    atoms.get_potential_energy()
+    assert np.count_nonzero(abs(atoms.calc.get_occupation_numbers() - 1) < 0.9) > atoms.calc.get_number_of_electrons()
