@@ -1,12 +1,17 @@
 """What the second and later geometries cost.
 
 python benchmarks/dynamics.py nve silicon|aluminium [--steps 300]
-python benchmarks/dynamics.py relaxation
+python benchmarks/dynamics.py relaxation [--files FOLDER]
+
+FOLDER holds PseudoDojo's PBE files, named like Pt.upf, and adds three systems.
 """
 
 import argparse
+import json
 import resource
 import warnings
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -49,10 +54,23 @@ def nve(element: str, steps: int, threads: int | None) -> None:
     print(f"forces within {max(errors):.1e} eV/Å of a fresh, tight calculation; peak MB along the way: {memory}")
 
 
-def relaxation(threads: int | None) -> None:
-    crystal, water = bulk("Si", cubic=True), molecule("H2O", vacuum=3.2)
-    for atoms, parameters in (crystal, {"ecut": 250, "kpts": (2, 2, 2)}), (water, {"ecut": 600}):
+def unrelaxed(files: Path | None) -> Iterator[tuple[Atoms, dict[str, Any]]]:
+    def rattled(atoms: Atoms) -> Atoms:
         atoms.rattle(0.06, seed=1)
+        return atoms
+
+    yield rattled(bulk("Si", cubic=True)), {"ecut": 250, "kpts": (2, 2, 2)}
+    yield rattled(molecule("H2O", vacuum=3.2)), {"ecut": 600}
+    if files is not None:
+        dojo = {"pseudopotentials": files}
+        yield rattled(molecule("H2O", vacuum=3.2)), dojo
+        yield rattled(bulk("MgO", "rocksalt", 4.25, cubic=True)), dojo | {"kpts": (2, 2, 2)}
+        job = json.loads((Path(__file__).with_name("jobs") / "co_pt111.json").read_text())
+        yield Atoms(**job["atoms"]), job["parameters"] | dojo
+
+
+def relaxation(files: Path | None, threads: int | None) -> None:
+    for atoms, parameters in unrelaxed(files):
         atoms.calc, costs = AdaptiveDFT(txt=None, threads=threads, **parameters), []
         cold = AdaptiveDFT(txt=None, threads=threads, warm_start=False, **parameters)
         for _ in BFGS(atoms, logfile=None).irun(fmax=0.01):
@@ -65,7 +83,7 @@ def relaxation(threads: int | None) -> None:
             )
         (counts, work), (_, cold_work) = np.transpose(costs, (1, 2, 0))
         share = work[1:].sum() / cold_work[1:].sum()
-        print(f"{atoms.symbols}: diagonalisations {counts.tolist()}; later H·ψ {share:.2f} of cold")
+        print(f"{atoms.symbols}: diagonalisations {counts.tolist()}; later H·ψ {share:.2f} of cold", flush=True)
 
 
 def main() -> None:
@@ -73,13 +91,14 @@ def main() -> None:
     parser.add_argument("what", choices=["nve", "relaxation"])
     parser.add_argument("element", nargs="?", default="silicon", choices=["silicon", "aluminium"])
     parser.add_argument("--steps", type=int, default=300)
+    parser.add_argument("--files", type=Path)
     parser.add_argument("--threads", type=int)
     args = parser.parse_args()
     if args.what == "nve":
         nve({"silicon": "Si", "aluminium": "Al"}[args.element], args.steps, args.threads)
     else:
         warnings.filterwarnings("ignore", "ecut=")  # the cutoffs are cheap, not converged
-        relaxation(args.threads)
+        relaxation(args.files, args.threads)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """What the diagonalisations so far have shown of χ₀ and K, and the response corrected by it."""
 
-from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +7,8 @@ import numpy as np
 from ase_adaptive.numerics.arrays import Array, Integers, Real
 from ase_adaptive.scf.protocol import Iterate, Response
 
-HISTORY = 8
+# One SCF has little use for more than the least number of secants. The rest pay at the later geometries.
+HISTORY, LEAST_HISTORY, HISTORY_BYTES = 32, 8, 150_000_000
 # The model's screening is scaled by a power of its misfit to the latest secants, within limits. The full misfit is
 # too much while steps are long, since it then measures the nonlinearity.
 SCALING_SECANTS = 3
@@ -32,6 +32,10 @@ class Split:
         rest[resolved] = 0
         return cls(vector[resolved], rest)
 
+    @property
+    def nbytes(self) -> int:
+        return self.resolved.nbytes + self.rest.nbytes
+
 
 @dataclass(frozen=True)
 class Secant:
@@ -44,18 +48,34 @@ class Secant:
 
 class Secants:
     def __init__(self) -> None:
-        self.pairs: deque[Secant] = deque(maxlen=HISTORY)
+        self.pairs: list[Secant] = []
+        self.products = np.zeros((0, 0))  # of the unresolved parts: each y with the s and the z of each pair
+        self._length: int | None = None
 
     def limit(self, length: int | None) -> None:
         """None restores the usual length."""
-        self.pairs = deque(self.pairs, maxlen=HISTORY if length is None else length)
+        self._length = length
+        self._forget()
 
     def learn(self, before: Iterate, after: Iterate, resolved: Integers) -> float:
         """Returns s·y. The band energy is concave in V, so that is positive however long the step, or else noise."""
         s, y = after.v_in - before.v_in, before.density - after.density
         if (product := float(s @ y)) > 0:
-            self.pairs.append(Secant(*(Split.of(vector, resolved) for vector in (s, y, before.v_out - after.v_out))))
+            new = Secant(*(Split.of(vector, resolved) for vector in (s, y, before.v_out - after.v_out)))
+            self.pairs.append(new)
+            self.products = np.pad(self.products, ((0, 1), (0, 2)))
+            self.products[-1] = [new.y.rest @ part.rest for pair in self.pairs for part in (pair.s, pair.z)]
+            self.products[:, -2:] = [[pair.y.rest @ part.rest for part in (new.s, new.z)] for pair in self.pairs]
+            self._forget()
         return product
+
+    def _forget(self) -> None:
+        length = self._length
+        if length is None:
+            size = 3 * self.pairs[0].s.nbytes if self.pairs else 1
+            length = min(HISTORY, max(HISTORY_BYTES // size, LEAST_HISTORY))
+        old = max(len(self.pairs) - length, 0)
+        self.pairs, self.products = self.pairs[old:], self.products[old:, 2 * old :]
 
 
 class CorrectedResponse:
@@ -79,7 +99,8 @@ class CorrectedResponse:
         self._screening_terms: list[tuple[Real, float]] = []
         self._kernel_terms: list[tuple[Real, Real]] = []
         densities = [
-            np.append(pair.y.resolved, [pair.y.rest @ p.rest for p in self._potentials]) for pair in secants.pairs
+            np.concatenate([pair.y.resolved, [pair.y.rest @ self._potentials[0].rest], products])
+            for pair, products in zip(secants.pairs, secants.products, strict=True)
         ]
         kept = conjugated(list(zip(known[::2], densities, known[1::2], strict=True)))
         self._scale, self._measured = 1.0, [y for _, y, _ in kept]

@@ -10,7 +10,15 @@ from numpy.testing import assert_allclose
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.scf.newton import Quadratic
 from ase_adaptive.scf.protocol import residual
-from ase_adaptive.scf.secants import HISTORY, SCALE_LIMITS, SCALING_POWER, CorrectedResponse, Secants, conjugated
+from ase_adaptive.scf.secants import (
+    HISTORY,
+    LEAST_HISTORY,
+    SCALE_LIMITS,
+    SCALING_POWER,
+    CorrectedResponse,
+    Secants,
+    conjugated,
+)
 from tests.scf.toy import Dense, with_curvatures
 
 SIZE = 9
@@ -111,4 +119,14 @@ def test_history_keeps_the_latest() -> None:
     secants.limit(0)
     assert_allclose(matrices(WRONG, secants), [WRONG.a, WRONG.k])
     secants.limit(None)
-    assert secants.pairs.maxlen == HISTORY
+    for step in STEPS[:3]:
+        secants.learn(TRUE.state(0 * step), TRUE.state(step), ALL)
+    assert len(secants.pairs) == 3
+
+
+def test_large_secants_are_fewer_and_their_products_stay_right(monkeypatch: pytest.MonkeyPatch) -> None:
+    monkeypatch.setattr("ase_adaptive.scf.secants.HISTORY_BYTES", 1)
+    secants = learnt(STEPS, ALL[:2])
+    s, y, z = (part[2:] for part in triple(TRUE, STEPS[-LEAST_HISTORY:].T))
+    assert_allclose(secants.products[:, ::2], y.T @ s, atol=1e-4)
+    assert_allclose(secants.products[:, 1::2], y.T @ z, atol=1e-4)
