@@ -29,6 +29,8 @@ FARTHEST = 1.2
 LINEAR_RANGE = 2.0
 # What is kept is as inexact as if the atoms were off by this much.
 BLUR = 1e-4
+# A band that has less than this occupation at every k-point is empty.
+EMPTY = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +127,10 @@ def _orbitals(model: Model, near: Sequence[Memory]) -> dict[Block, Array]:
             return None
         offsets = [_offsets(memory, structure) for memory, _ in found]
         coefficients, _ = interpolation_weights(offsets)
-        rows = extrapolated([rows for _, rows in found], coefficients, team)
+        (nearest, rows), others = found[0], [rows for _, rows in found[1:]]
+        # Empty bands are rough, and extrapolation would only magnify that.
+        if filled := np.count_nonzero(abs(nearest.levels.occupations.fractions[block.spin]).max(axis=0) > EMPTY):
+            rows = np.concatenate([extrapolated([rows[:filled], *others], coefficients, team), rows[filled:]])
         left = np.tensordot(coefficients, offsets, axes=1)[: len(structure)]
         if abs(left).max() < 3 * BLUR:
             return rows

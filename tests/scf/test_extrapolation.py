@@ -124,3 +124,17 @@ def test_levels_of_the_last_geometry_spare_the_empty_bands() -> None:
     assert informed.applications < 0.7 * blind.applications
     assert informed.bands.residuals[0, 0, 0] < 1e-5
     assert informed.energy == pytest.approx(blind.energy, abs=1e-5)
+
+
+def test_only_filled_bands_are_extrapolated() -> None:
+    """In the triplet of H2 one spin has two of them, and the other none."""
+    warm, moments = WarmStart(), np.ones(2)
+    for distance in 1.50, 1.52:
+        model, state = model_and_state(hydrogen(distance, (1, 1), fixmagmom=True))
+        warm.remember(model, state.v_in, state.bands, moments, converged=True)
+    target = model_and_state(hydrogen(1.53, (1, 1), fixmagmom=True))[0]
+    guess = warm.start(target, moments, state.bands.count).orbitals.orbitals
+    up, down = (
+        np.linalg.norm(abs(guess[block]) - abs(state.bands.orbitals[block]), axis=1) for block in target.basis.blocks
+    )
+    assert max(*up[2:], *down) < 0.01 * up[:2].min()
