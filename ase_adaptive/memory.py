@@ -12,6 +12,8 @@ from ase_adaptive.scf.stopping import forces_per_root_energy
 from ase_adaptive.terms.nonlocal_pseudo import KEPT_BYTES
 
 INTERPRETER = 90e6
+# For each grid point, about what it takes to look at a saved solution. No calculation gets by with less.
+LEAST_BYTES_PER_POINT = 64
 
 
 def estimate_memory(

@@ -1,5 +1,6 @@
 """A calculation before it begins: its choices, its memory, and whether it continues an earlier one."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,10 +10,11 @@ from ase.calculators.calculator import CalculatorSetupError
 from ase.units import Bohr, Hartree
 
 from ase_adaptive.assembly import Crystal
+from ase_adaptive.basis.grid import Shape
 from ase_adaptive.choices import Choices
 from ase_adaptive.crystal.structure import nearest_image
 from ase_adaptive.machine import memory_limit
-from ase_adaptive.memory import estimate_memory
+from ase_adaptive.memory import LEAST_BYTES_PER_POINT, estimate_memory
 from ase_adaptive.mpi import ranks_on_node
 from ase_adaptive.parallel import Ranks
 from ase_adaptive.parameters import Settings
@@ -73,11 +75,20 @@ def memory_allowance(settings: Settings) -> float:
 
 
 def check_memory(plan: Plan, how: str = "about") -> None:
-    allowed = memory_allowance(plan.settings)
-    if plan.memory > allowed:
+    _refuse_beyond_allowance(plan.memory, how, plan.settings)
+
+
+def check_grid_memory(shape: Shape, settings: Settings) -> None:
+    """For a saved solution, which can be looked at on a machine too small to calculate it."""
+    _refuse_beyond_allowance(LEAST_BYTES_PER_POINT * math.prod(shape), "at least", settings)
+
+
+def _refuse_beyond_allowance(needed: float, how: str, settings: Settings) -> None:
+    allowed = memory_allowance(settings)
+    if needed > allowed:
         raise CalculatorSetupError(
-            f"The calculation needs {how} {plan.memory / 1e9:.3g} GB, but "
-            + ("this process may use" if plan.settings.max_memory is None else "max_memory is")
+            f"The calculation needs {how} {needed / 1e9:.3g} GB, but "
+            + ("this process may use" if settings.max_memory is None else "max_memory is")
             + f" {allowed / 1e9:.3g} GB. Reduce the cell, its vacuum, ecut, kpts or nbands, or spread the k-points "
             "over more machines with MPI. To try anyway, raise max_memory."
         )

@@ -16,7 +16,7 @@ from ase_adaptive.machine import default_threads
 from ase_adaptive.mpi import on_root, ranks_of, ranks_sharing_cores
 from ase_adaptive.parallel import Ranks
 from ase_adaptive.parameters import DEFAULTS, RUNTIME_KEYWORDS, Settings
-from ase_adaptive.plan import Plan, same_electrons
+from ase_adaptive.plan import Plan, check_grid_memory, same_electrons
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.pseudo.library import load_pseudopotentials, requests
 from ase_adaptive.records import SCFRecord
@@ -166,6 +166,7 @@ class Workflow:
 
     def _wake(self, keywords: Keywords) -> None:
         if self._sleeping is not None:
+            check_grid_memory(self._sleeping.shape, Settings.from_mapping(keywords))
             threads = self.threads(keywords)
             with self.engine.team.working(threads):
                 self.engine.adopt(rebuild(self._sleeping, self.engine.team, threads, self.ranks(keywords)))

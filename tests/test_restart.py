@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk
-from ase.calculators.calculator import PropertyNotPresent, ReadError, SCFError
+from ase.calculators.calculator import CalculatorSetupError, PropertyNotPresent, ReadError, SCFError
 from ase.constraints import FixAtoms
 from ase.optimize import BFGS
 
@@ -196,6 +196,7 @@ def test_truncated_and_foreign_files_are_refused_and_left_alone(tmp_path: Path) 
     [
         (lambda h: h.update(version=2), {}, "version 2"),
         (lambda h: h.update(grid=[4096] * 3), {}, "too large"),
+        (lambda h: h.update(grid=[24, 10_000, 24]), {}, "contradict its grid"),
         (lambda h: h["mesh"].update(size=[1000] * 3), {}, "too large"),
         (lambda h: h["parameters"].update(txt="elsewhere"), {}, "sets txt"),
         (lambda h: h["parameters"].update(ecut=1e9), {}, "contradict"),
@@ -213,6 +214,17 @@ def test_truncated_and_foreign_files_are_refused_and_left_alone(tmp_path: Path) 
 def test_limits_and_contradictions(header: Any, members: dict[str, bytes], message: str, tmp_path: Path) -> None:
     with pytest.raises(ReadError, match=message):
         restarted(edited(tmp_path, header, **members)).calc.get_pseudo_density()
+
+
+def test_a_saved_grid_is_held_to_max_memory(tmp_path: Path) -> None:
+    def enlarge(header: Any) -> None:
+        header["grid"] = header["parameters"]["gpts"] = [100] * 3
+
+    calc = restarted(edited(tmp_path, enlarge), max_memory=0.01).calc
+    with pytest.raises(CalculatorSetupError, match=r"at least 0\.064 GB"):
+        calc.get_pseudo_density()
+    calc.set(max_memory=1)
+    assert calc.get_pseudo_density().shape == (100,) * 3
 
 
 @pytest.mark.parametrize("warm_start", [True, False])

@@ -71,7 +71,10 @@ def choose_shape(atoms: Atoms, cell: Real, ecut: float, settings: Settings, held
                 f"Leave gpts out to get {default_shape(cell, 2 * radius)}."
             )
         return settings.gpts
-    if held.shape and _holds(held.shape, smallest_shape(cell, 2 * radius)):
+    needed = smallest_shape(cell, 2 * radius)
+    # Strain and rounding never leave a grid larger than this, but a damaged restart file may claim one.
+    largest = tuple(2 * size + 24 for size in needed)
+    if held.shape and _holds(held.shape, needed) and _holds(largest, held.shape):
         return held.shape
     return default_shape(cell, 2 * radius, _divisions(atoms))
 

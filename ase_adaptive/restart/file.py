@@ -14,6 +14,7 @@ from ase.outputs import Properties
 from ase_adaptive.basis.basis import Basis, Block
 from ase_adaptive.checks import check_atoms
 from ase_adaptive.machine import memory_limit
+from ase_adaptive.memory import LEAST_BYTES_PER_POINT
 from ase_adaptive.mpi import on_root
 from ase_adaptive.numerics.arrays import Array
 from ase_adaptive.parameters import DEFAULTS, UNSAVED_KEYWORDS, Settings, is_path, normalise
@@ -25,8 +26,6 @@ from ase_adaptive.version import __version__
 
 FORMAT_VERSION = 1
 MAX_GRID_POINTS = 1024**3
-# No calculation gets by with less memory than this for each grid point.
-LEAST_BYTES_PER_POINT = 64
 
 
 @dataclass(frozen=True, eq=False)
