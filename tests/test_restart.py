@@ -14,7 +14,7 @@ import pytest
 from ase import Atoms
 from ase.build import bulk
 from ase.calculators.calculator import CalculatorSetupError, PropertyNotPresent, ReadError, SCFError
-from ase.constraints import FixAtoms
+from ase.constraints import FixAtoms, FixBondLengths, Hookean
 from ase.optimize import BFGS
 
 from ase_adaptive import AdaptiveDFT, SCFRecord
@@ -214,6 +214,17 @@ def test_truncated_and_foreign_files_are_refused_and_left_alone(tmp_path: Path) 
 def test_limits_and_contradictions(header: Any, members: dict[str, bytes], message: str, tmp_path: Path) -> None:
     with pytest.raises(ReadError, match=message):
         restarted(edited(tmp_path, header, **members)).calc.get_pseudo_density()
+
+
+def test_a_constraint_on_a_missing_atom_is_left_out(tmp_path: Path) -> None:
+    atoms = silicon()
+    atoms.set_constraint([FixAtoms([7]), Hookean(0, 9, k=1.0, rt=1.0), FixBondLengths([(0, 1)])])
+    atoms.calc.get_potential_energy(atoms)
+    atoms.calc.write(tmp_path / "state")
+    with pytest.warns(UserWarning, match="names an atom that the structure lacks") as caught:
+        again = restarted(tmp_path / "state")
+    assert len(caught) == 2 and [type(constraint) for constraint in again.constraints] == [FixBondLengths]
+    assert again.get_forces(apply_constraint=False) == pytest.approx(atoms.calc.results["forces"])
 
 
 def test_a_saved_grid_is_held_to_max_memory(tmp_path: Path) -> None:

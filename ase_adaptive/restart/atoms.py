@@ -1,5 +1,6 @@
 """Atoms in a restart file. ase.io is imported only for constraints, since it takes longer than a small calculation."""
 
+import copy
 import json
 import warnings
 from collections.abc import Mapping
@@ -36,8 +37,23 @@ def decode_atoms(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> Atom
         from ase.constraints import dict2constraint
         from ase.io.jsonio import decode
 
-        atoms.constraints = [dict2constraint(decode(text)) for text in header["constraints"]]
+        constraints = [dict2constraint(decode(text)) for text in header["constraints"]]
+        atoms.constraints = [constraint for constraint in constraints if _fits(constraint, atoms)]
     return atoms
+
+
+def _fits(constraint: Any, atoms: Atoms) -> bool:
+    """ASE finds an index out of range only when it first applies the constraint. The results are sound without it."""
+    try:
+        with np.errstate(all="ignore"):
+            copy.deepcopy(constraint).adjust_forces(atoms.copy(), np.zeros((len(atoms), 3)))
+    except IndexError:
+        name = type(constraint).__name__
+        warnings.warn(f"The saved {name} names an atom that the structure lacks, and is left out.", stacklevel=2)
+        return False
+    except Exception:  # some need a calculator, or forces that are not zero
+        pass
+    return True
 
 
 def _numpy_as_python(value: object) -> Any:
