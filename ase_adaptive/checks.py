@@ -14,6 +14,8 @@ from ase_adaptive.vacuum import VACUUM_GAP, cell_heights, finite_axes, vacuum_ga
 
 # Å. Well below the shortest bond (H₂, 0.74), so that a dissociation curve can still climb the repulsive wall.
 MINIMUM_DISTANCE = 0.25
+# Å. Further out, rounding blurs a position by more than a calculation may notice.
+MAXIMUM_COORDINATE = 1e8
 # Occupancies and charges come from files with few digits.
 ROUNDING = 0.005
 MAGNETIC_ELEMENTS = ("Cr", "Mn", "Fe", "Co", "Ni")
@@ -27,6 +29,7 @@ def check_atoms(atoms: Atoms | None) -> None:
     if atoms is None or len(atoms) == 0:
         raise CalculatorSetupError("There are no atoms. Attach the calculator to a structure: atoms.calc = calc.")
     _check_finite(atoms)
+    _check_extent(atoms)
     _check_species(atoms)
     if atoms.get_initial_magnetic_moments().ndim > 1:
         raise CalculatorSetupError(
@@ -44,6 +47,16 @@ def _check_finite(atoms: Atoms) -> None:
         if len(bad):
             raise CalculatorSetupError(
                 f"The {name} of atom {bad[0, 0]} is NaN or infinite. Check the step or the file that produced it."
+            )
+
+
+def _check_extent(atoms: Atoms) -> None:
+    for name, vectors in ("Cell vector", atoms.cell.array), ("Atom", atoms.positions):
+        reach = abs(vectors).max(axis=1)
+        if reach.max() > MAXIMUM_COORDINATE:
+            raise CalculatorSetupError(
+                f"{name} {reach.argmax()} has a coordinate of {reach.max():.3g} Å, too large to calculate with. "
+                "Check the unit, or the step or the file that produced it."
             )
 
 

@@ -45,6 +45,8 @@ Zn1 0.5 0.5 0.5 {occupancy}
         (Atoms("H", cell=[(3, 0, 0), (0, 3, 0), (3, 3, 0)]), "flat"),
         (Atoms("H", cell=[(3, 0, 0), (0, 3, 0), (3, 3, 0.1)]), "flat"),
         (Atoms("H", cell=[3, 3, np.inf]), "cell holds NaN"),
+        (Atoms("H", cell=[3, 3, 1e29]), "Cell vector 2 .* too large"),
+        (Atoms("H2", [(0, 0, 0), (0, -1e17, 1)], **BOX), "Atom 1 .* too large"),
         (Atoms("H2", [(0, 0, 0), (0, np.nan, 0)], **BOX), "position of atom 1"),
         (Atoms("H", magmoms=[np.nan], **BOX), "moment of atom 0"),
         (Atoms("H", magmoms=[(0, 0, 1)], **BOX), "collinear"),
