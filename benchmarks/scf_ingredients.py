@@ -43,6 +43,17 @@ HARD = ("Cr2, antiparallel", "FeO", "fcc Fe, mixed moments", "Fe atom", "LiF at 
 LIMIT = 60
 
 
+def slab(layers: int) -> tuple[Atoms, Record]:
+    atoms = fcc100("Al", (1, 1, layers), vacuum=7, periodic=True)
+    return atoms, {"ecut": 200, "kpts": {"size": (4, 4, 1), "gamma": True}}
+
+
+def supercell(layers: int) -> tuple[Atoms, Record]:
+    atoms = bulk("Al", cubic=True) * (1, 1, layers // 2)
+    atoms.rattle(0.05, seed=0)
+    return atoms, {"ecut": 200, "kpts": {"size": (2, 2, 1), "gamma": True}}
+
+
 def without(ingredient: str, atoms: Atoms, parameters: Record) -> Record:
     """Runs in a process of its own, so the change does not last."""
     for name, value in WITHOUT[ingredient].items():
@@ -58,6 +69,7 @@ def ablation(folder: Path, results: Path, processes: int) -> None:
     systems = {name: (atoms, files | given) for name, atoms, given in hard_systems() if name in HARD}
     (heusler,) = (row for row in built_rows() if row.name == "fe2mnal")
     systems["Fe2MnAl"] = heusler.atoms, heusler.parameters
+    systems["Al slab, 40 layers"] = slab(40)
     jobs = [
         (f"{name} without {ingredient}", partial(without, ingredient, *system))
         for ingredient in WITHOUT
@@ -72,20 +84,11 @@ def ablation(folder: Path, results: Path, processes: int) -> None:
 
 
 def length(results: Path, processes: int) -> None:
-    def slab(layers: int) -> tuple[Atoms, int]:
-        return fcc100("Al", (1, 1, layers), vacuum=7, periodic=True), 4
-
-    def supercell(layers: int) -> tuple[Atoms, int]:
-        atoms = bulk("Al", cubic=True) * (1, 1, layers // 2)
-        atoms.rattle(0.05, seed=0)
-        return atoms, 2
-
-    jobs = []
-    for build in (slab, supercell):
-        for layers in (10, 20, 40):
-            atoms, mesh = build(layers)
-            parameters = {"ecut": 200, "kpts": {"size": (mesh, mesh, 1), "gamma": True}}
-            jobs.append((f"Al {build.__name__}, {layers} layers", partial(count, atoms, parameters)))
+    jobs = [
+        (f"Al {build.__name__}, {layers} layers", partial(count, *build(layers)))
+        for build in (slab, supercell)
+        for layers in (10, 20, 40)
+    ]
     run_missing(results, jobs, processes)
     for name, _ in jobs:
         print(f"{name}: {(saved(results, name) or {})['count']}")
