@@ -117,8 +117,14 @@ def _offsets(memory: Memory, structure: Structure) -> Real:
     return np.vstack([nearest_image(memory.positions - structure.positions) @ structure.cell, 5 * strain])
 
 
+def _filled_bands(levels: Levels) -> Integers:
+    """How many for each spin."""
+    return np.count_nonzero(abs(levels.occupations.fractions).max(axis=1) > EMPTY, axis=1)
+
+
 def _orbitals(model: Model, near: Sequence[Memory]) -> dict[Block, Array]:
     basis, structure = model.basis, model.structure
+    filled_bands = {memory: _filled_bands(memory.levels) for memory in near}
 
     def predict(block: Block, team: Team) -> Array | None:
         sphere = basis.spheres[block.k]
@@ -129,7 +135,7 @@ def _orbitals(model: Model, near: Sequence[Memory]) -> dict[Block, Array]:
         coefficients, _ = interpolation_weights(offsets)
         (nearest, rows), others = found[0], [rows for _, rows in found[1:]]
         # Empty bands are rough, and extrapolation would only magnify that.
-        if filled := np.count_nonzero(abs(nearest.levels.occupations.fractions[block.spin]).max(axis=0) > EMPTY):
+        if filled := filled_bands[nearest][block.spin]:
             rows = np.concatenate([extrapolated([rows[:filled], *others], coefficients, team), rows[filled:]])
         left = np.tensordot(coefficients, offsets, axes=1)[: len(structure)]
         if abs(left).max() < 3 * BLUR:
