@@ -12,18 +12,18 @@ from ase_adaptive.basis.stars import Stars
 from ase_adaptive.basis.transforms import LocalPotential
 from ase_adaptive.crystal.structure import Structure
 from ase_adaptive.crystal.symmetry import Symmetry
-from ase_adaptive.electrons.bands import Bands, Electrons, Fields
+from ase_adaptive.electrons.bands import Bands, Electrons
 from ase_adaptive.electrons.density import weighted_density
+from ase_adaptive.electrons.fields import Fields, Layout
 from ase_adaptive.electrons.hamiltonian import Hamiltonian
 from ase_adaptive.electrons.occupations import Filling
 from ase_adaptive.electrons.solver import BandSolver, Guess
 from ase_adaptive.numerics.arrays import Array, Complex, Real
-from ase_adaptive.numerics.linalg import combine, overlaps, widened
-from ase_adaptive.parallel import Team
+from ase_adaptive.numerics.linalg import combine, newton_schulz_step, overlaps, widened
+from ase_adaptive.runtime.threads import Team
 from ase_adaptive.terms.base import Contribution, Term
 from ase_adaptive.terms.ewald import Ewald
 from ase_adaptive.terms.hartree import Hartree
-from ase_adaptive.terms.hubbard import Hubbard, HubbardSite
 from ase_adaptive.terms.kinetic import Kinetic
 from ase_adaptive.terms.local_pseudo import LocalPseudo
 from ase_adaptive.terms.nonlocal_pseudo import NonlocalPseudo
@@ -36,7 +36,7 @@ SMEARING_ENERGY = "smearing, -TS"
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """One diagonalisation. Potentials and the density are flat vectors: see ``Fields``."""
+    """One diagonalisation. Potentials and the density are flat vectors: see ``Layout``."""
 
     v_in: Real
     v_out: Real
@@ -67,6 +67,8 @@ def single_precision_error(bands: Bands) -> float:
 
 
 class Model:
+    """Knows the terms that every calculation has. Any other comes in through ``extra_terms``."""
+
     def __init__(
         self,
         sites: Sites,
@@ -75,19 +77,22 @@ class Model:
         filling: Filling,
         functional: Functional,
         ecut_smoothing: float = 0.0,
-        hubbard_sites: Sequence[HubbardSite] = (),
-        corrections: Sequence[Term] = (),
+        extra_terms: Sequence[Term] = (),
     ) -> None:
-        self.sites, self.symmetry, self.basis = sites, symmetry, basis
-        self.filling, self.functional = filling, functional
-        self.kinetic = Kinetic(basis.ecut, ecut_smoothing)
-        self.nonlocal_pseudo = NonlocalPseudo(self.structure)
+        self.sites, self.symmetry, self.basis, self.filling = sites, symmetry, basis, filling
         self.xc = ExchangeCorrelation(sites, functional, basis.team)
-        self.hubbard = Hubbard(self.structure, symmetry, hubbard_sites) if hubbard_sites else None
-        self.corrections = corrections
+        self.terms: list[Term] = [
+            Kinetic(basis.ecut, ecut_smoothing),
+            NonlocalPseudo(self.structure),
+            LocalPseudo(sites),
+            Hartree(basis.grid),
+            self.xc,
+            Ewald(sites),
+            *extra_terms,
+        ]
+        self.components = [component for term in self.terms for component in term.components]
+        self.layout = Layout(basis.spins, len(basis.grid), {part.name: part.size for part in self.components})
         self._atomic_potential: tuple[Real, Real] | None = None  # the last moments asked for, and their potential
-        self.terms: list[Term] = [self.kinetic, self.nonlocal_pseudo, LocalPseudo(sites), Hartree(basis.grid), self.xc]
-        self.terms += [Ewald(sites), *corrections, *([self.hubbard] if self.hubbard else [])]
 
     @property
     def structure(self) -> Structure:
@@ -105,62 +110,60 @@ class Model:
         density = self.density(bands)
         # Σ f ε − ∫ V ρ needs no further product with the orbitals.
         orbital_energy = float(np.vdot(bands.weights, bands.eigenvalues) - v @ density.flat())
-        return self._state(v, Electrons(bands, density), {ORBITAL_ENERGY: orbital_energy}, applications)
+        electrons = Electrons(bands, density, self.layout.split(v))
+        return self._state(v, electrons, {ORBITAL_ENERGY: orbital_energy}, applications)
 
-    def polished(self, state: State) -> State:
+    def in_double_precision(self, state: State) -> State:
         """The energy of the same orbitals, term by term and in double precision. Their own error enters it squared."""
 
         def orthonormal(item: tuple[Block, tuple[Array, Real]], team: Team) -> tuple[Block, Array]:
             rows = widened(item[1][0])
-            return item[0], combine(1.5 * np.eye(len(rows)) - overlaps(rows, rows, team) / 2, rows, team)
+            return item[0], combine(newton_schulz_step(overlaps(rows, rows, team)), rows, team)
 
         electrons = state.electrons
         if state.bands.single:
             orbitals = dict(self.basis.team.share(orthonormal, list(state.bands.occupied().items())))
             bands = replace(state.bands, orbitals=orbitals, single=False)
-            electrons = Electrons(bands, self.density(bands))
-        energies = {term.name: term.orbital_energy(electrons.bands) for term in (self.kinetic, self.nonlocal_pseudo)}
+            electrons = replace(electrons, bands=bands, density=self.density(bands))
+        energies = {term.name: energy for term in self.terms if (energy := term.orbital_energy(electrons.bands))}
         exact = self._state(state.v_in, electrons, energies, state.applications)
-        return replace(exact, electrons=Electrons(state.bands, electrons.density))
+        return replace(exact, electrons=replace(electrons, bands=state.bands))
 
     def solver(self, v: Real, basis: Basis | None = None) -> BandSolver:
         """For this potential, at the model's k-points or at those of another basis on the same grid."""
-        basis = basis or self.basis
-        potential = Fields.of(v, basis)
-        grids = (basis.transforms, basis.grid), (basis.rough_transforms, basis.rough_grid)
+        basis, potential = basis or self.basis, self.layout.split(v)
+        grids = (basis.transforms, basis.grid), (basis.coarse_transforms, basis.coarse_grid)
         local = basis.team.share(
             lambda field, team: [LocalPotential(how, grid, field[: len(grid)], team.size) for how, grid in grids],
             list(potential.smooth),
         )
+        operators = [term.operator(potential) for term in self.terms]
 
         def hamiltonian(block: Block, team: Team) -> Hamiltonian:
-            sphere = basis.spheres[block.k]
-            separable = self.nonlocal_pseudo.operator(sphere, team)
-            if self.hubbard:
-                separable += self.hubbard.operator(sphere, potential.onsite[block.spin], team)
-            (exact, rough), rough_dtype = local[block.spin], np.dtype(sphere.dtype(basis.single))
-            return Hamiltonian(sphere, self.kinetic.diagonal(sphere), exact, rough, separable, rough_dtype, team)
+            sphere, (exact, coarse) = basis.spheres[block.k], local[block.spin]
+            parts = [part for operator in operators for part in operator(block.spin, sphere, team)]
+            return Hamiltonian(sphere, exact, coarse, parts, np.dtype(sphere.dtype(basis.single)), team)
 
         return BandSolver(basis, self.structure, self.filling, hamiltonian)
 
     def density(self, bands: Bands) -> Fields:
-        onsite = self.hubbard.occupation_matrices(bands) if self.hubbard else np.zeros((self.basis.spins, 0))
-        return Fields(weighted_density(bands, bands.weights, self.stars), onsite)
+        others = {component.name: component.of_bands(bands) for component in self.components}
+        return Fields(weighted_density(bands, bands.weights, self.stars), others)
 
     def potential(self, density: Fields) -> Real:
-        return self._summed([term.evaluate(density) for term in self.terms], density)
+        return self._summed([term.evaluate(density) for term in self.terms])
 
     def kernel_form(self, state: State, change: Real) -> float:
         """⟨δρ, K δρ⟩, with K the Hartree-xc kernel at the state's density."""
-        density, delta = state.electrons.density, Fields.of(change, self.basis)
-        return float(self._summed([term.kernel(density, delta) for term in self.terms], density) @ change)
+        density, delta = state.electrons.density, self.layout.split(change)
+        return float(self._summed([term.kernel(density, delta) for term in self.terms]) @ change)
 
     def symmetrised(self, flat: Real) -> Real:
         if len(self.symmetry) == 1:
             return flat
-        fields = Fields.of(flat, self.basis)
-        onsite = np.array([self.hubbard.symmetrised(row) for row in fields.onsite]) if self.hubbard else fields.onsite
-        return Fields(np.array([self.stars.average(field) for field in fields.smooth]), onsite).flat()
+        fields = self.layout.split(flat)
+        others = {part.name: part.symmetrised(fields.others[part.name]) for part in self.components}
+        return Fields(np.array([self.stars.average(field) for field in fields.smooth]), others).flat()
 
     @cached_property
     def atomic_charge(self) -> AtomicField:
@@ -178,8 +181,7 @@ class Model:
         else:
             spin = self.atomic_spin(moments).field
             smooth = np.array([charge + spin, charge - spin]) / 2
-        onsite = self.hubbard.atomic_matrices(moments, len(smooth)) if self.hubbard else np.zeros((len(smooth), 0))
-        return Fields(smooth, onsite)
+        return Fields(smooth, {part.name: part.of_free_atoms(moments, len(smooth)) for part in self.components})
 
     def atomic_potential(self, moments: Real) -> Real:
         """The last one is kept, since both the start of an SCF and what is remembered of it refer to it."""
@@ -202,7 +204,7 @@ class Model:
         return self.symmetry.average_tensor(total + correction)
 
     def residual_field(self, state: State) -> Complex:
-        return Fields.of(state.v_out - state.v_in, self.basis).smooth
+        return self.layout.split(state.v_out - state.v_in).smooth
 
     def _residual_part(self, state: State, moments: Real, derivative: Callable[[AtomicField, Array], Real]) -> Real:
         residual = self.residual_field(state)
@@ -222,15 +224,16 @@ class Model:
         if bands.single:
             rounding += single_precision_error(bands)
         eigensolver = float(np.vdot(abs(bands.weights), bands.residuals**2))
-        v_out = self._summed(contributions, density)
+        v_out = self._summed(contributions)
         return State(v, v_out, density.flat(), electrons, energies, rounding, eigensolver, applications)
 
-    def _summed(self, contributions: list[Contribution], like: Fields) -> Real:
-        smooth, onsite = np.zeros_like(like.smooth), np.zeros_like(like.onsite)
+    def _summed(self, contributions: list[Contribution]) -> Real:
+        flat = self.layout.zeros()
+        total = self.layout.split(flat)
         for part in contributions:
             if np.ndim(part.potential):
-                smooth += part.potential
-            onsite += part.onsite
-        flat = Fields(smooth, onsite).flat()
-        # A cut in the vacuum breaks the symmetry a little, and no symmetric input could match that part.
-        return self.symmetrised(flat) if self.corrections else flat
+                total.smooth[...] += part.potential
+            for name, potential in part.others.items():
+                total.others[name][...] += potential
+        # No symmetric input could match the part that a cut in the vacuum adds.
+        return self.symmetrised(flat) if any(term.cuts_the_vacuum for term in self.terms) else flat

@@ -12,13 +12,11 @@ import numpy as np
 from ase import Atoms
 from ase.units import Hartree
 
-from ase_adaptive.assembly import analyse, assemble
-from ase_adaptive.choices import choose
-from ase_adaptive.electrons.bands import Fields
 from ase_adaptive.model import Model
-from ase_adaptive.parallel import Ranks, Team
-from ase_adaptive.parameters import DEFAULTS, Settings, normalise
-from ase_adaptive.pseudo.library import load_pseudopotentials
+from ase_adaptive.parameters import Settings, normalise
+from ase_adaptive.planning.assembly import assemble
+from ase_adaptive.planning.plan import make_plan
+from ase_adaptive.runtime.threads import Team
 from ase_adaptive.scf.driver import Scheme, Start, Step, scf_steps
 from ase_adaptive.scf.stopping import Errors
 
@@ -35,14 +33,13 @@ def count(atoms: Atoms, parameters: Record, noise: float = 0.0, threads: int = 1
     The run goes on until three accepted steps in a row agree to 1e-11 Ha, or to rounding. Seconds are processor time.
     """
     began, team = time.process_time(), Team()
-    settings = Settings.from_mapping(DEFAULTS | normalise(parameters))
-    pseudos = load_pseudopotentials(atoms.get_chemical_symbols(), settings.pseudopotentials, settings.xc)
-    choices = choose(atoms, settings, pseudos)
+    plan = make_plan(atoms, Settings.from_mapping(normalise(parameters)))
+    settings, choices = plan.settings, plan.choices
     scheme = Scheme(settings.damping, settings.preconditioner, settings.anderson)
     with team.working(threads):
-        model = assemble(atoms, settings, choices, analyse(atoms, settings, choices), team, Ranks())
+        model = assemble(plan, team)
         start = with_noise(Start.cold(model, choices.moments, choices.bands), model, noise)
-        trace, window = follow(scf_steps(model, start, scheme, Errors(0, 0, 0)), began)
+        trace, window = follow(scf_steps(start, scheme, Errors(0, 0, 0)), began)
     energies = np.array([step["energy"] for step in trace])
     last = next(step for step in reversed(trace) if step["accepted"])
     steps = int(np.argmax(abs(energies - last["energy"]) <= window)) + 1 if window else LIMIT + 1
@@ -60,7 +57,7 @@ def count(atoms: Atoms, parameters: Record, noise: float = 0.0, threads: int = 1
 def with_noise(start: Start, model: Model, hartree: float) -> Start:
     """Uniform noise between zero and ``hartree`` at each grid point."""
     grid, potential = model.basis.grid, start.potential.copy()
-    for field in Fields.of(potential, model.basis).smooth:
+    for field in model.layout.split(potential).smooth:
         field += grid.to_fourier(np.random.default_rng(0).uniform(0, hartree, grid.shape))
     return replace(start, potential=potential)
 

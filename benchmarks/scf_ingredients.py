@@ -17,7 +17,7 @@ from hard_set import ours
 from hard_systems import hard_systems
 from scf_table import built_rows
 
-from ase_adaptive.scf.secants import CorrectedResponse
+from ase_adaptive.scf.algorithms.secants import CorrectedResponse
 
 
 class ModelKernelOnly(CorrectedResponse):
@@ -32,12 +32,12 @@ WITHOUT: dict[str, dict[str, object]] = {
     "states at the Fermi level": {"response.METAL_WAVE_NUMBER": 1e-3},
     "polarisability": {"response.POLARISABILITY_SHARE": 0.01},
     "xc kernel": {"response.XC_SHARE": 0.0},
-    "secants": {"secants.HISTORY": 0},
-    "secants in the kernel": {"adaptive.CorrectedResponse": ModelKernelOnly},
-    "scaling of the screening": {"secants.SCALING_SECANTS": 0},
-    "dropping old secants": {"secants.MAX_ASYMMETRY": 1e6},
-    "belief in measured soft modes": {"newton.ANHARMONICITY": 1e12},
-    "backtracking": {"adaptive.CUTS": ()},
+    "secants": {"algorithms.secants.HISTORY": 0},
+    "secants in the kernel": {"algorithms.adaptive.CorrectedResponse": ModelKernelOnly},
+    "scaling of the screening": {"algorithms.secants.SCALING_SECANTS": 0},
+    "dropping old secants": {"algorithms.secants.MAX_ASYMMETRY": 1e6},
+    "belief in measured soft modes": {"algorithms.newton.ANHARMONICITY": 1e12},
+    "backtracking": {"algorithms.adaptive.CUTS": ()},
 }
 HARD = ("Cr2, antiparallel", "FeO", "fcc Fe, mixed moments", "Fe atom", "LiF at 4.5 Å", "Si p-n junction", "CeN")
 LIMIT = 60
@@ -57,7 +57,7 @@ def supercell(layers: int) -> tuple[Atoms, Record]:
 def without(ingredient: str, atoms: Atoms, parameters: Record) -> Record:
     """Runs in a process of its own, so the change does not last."""
     for name, value in WITHOUT[ingredient].items():
-        module, constant = name.split(".")
+        module, constant = name.rsplit(".", 1)
         target = importlib.import_module(f"ase_adaptive.scf.{module}")
         assert hasattr(target, constant), name
         setattr(target, constant, value)

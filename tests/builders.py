@@ -12,9 +12,10 @@ from ase_adaptive.crystal.kpoints import KPoints
 from ase_adaptive.electrons.bands import Bands
 from ase_adaptive.electrons.occupations import Occupations
 from ase_adaptive.numerics.arrays import Array, Real
-from ase_adaptive.parallel import Ranks, Team
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.pseudo.library import load_pseudopotentials
+from ase_adaptive.runtime.ranks import Ranks
+from ase_adaptive.runtime.threads import Team
 
 SKEWED = np.array([[5.3, 0.4, -0.3], [1.2, 5.9, 0.5], [-0.8, 1.0, 6.6]])
 

@@ -2,7 +2,7 @@ from collections.abc import Iterator
 
 import pytest
 
-from ase_adaptive.parallel import Team
+from ase_adaptive.runtime.threads import Team
 
 
 @pytest.fixture(scope="session", autouse=True)

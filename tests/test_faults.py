@@ -14,7 +14,7 @@ from ase.calculators.calculator import CalculatorSetupError
 
 from ase_adaptive import AdaptiveDFT
 from ase_adaptive.basis import tuning
-from ase_adaptive.cache import ABANDONED_AFTER, atomic_write
+from ase_adaptive.runtime.files import ABANDONED_AFTER, atomic_write
 from tests.calculations import WHOLE_CALCULATIONS, aluminium, assert_as_fresh, run_script, silicon
 
 pytestmark = WHOLE_CALCULATIONS

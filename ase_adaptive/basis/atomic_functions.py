@@ -15,8 +15,9 @@ from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.crystal.structure import Structure
 from ase_adaptive.numerics.arrays import Array, Integers, Real
 from ase_adaptive.numerics.harmonics import solid_harmonic_gradients, solid_harmonics
-from ase_adaptive.parallel import Team
+from ase_adaptive.numerics.linalg import overlaps
 from ase_adaptive.pseudo.base import Pseudopotential, RadialFunction
+from ase_adaptive.runtime.threads import Team
 
 # Rows that are in memory at once while derivatives are taken: enough for BLAS, and a small part of a large cell's.
 ROWS_AT_ONCE = 144
@@ -68,8 +69,14 @@ class AtomicFunctions:
         team.map(lambda group: self._fill(result[group.rows], group, sphere, forms[group.pseudo]), self.groups)
         return result
 
+    def cached_rows(self, sphere: Sphere, dtype: np.dtype, team: Team) -> Array:
+        """The rows, which the team keeps until the calculation ends if it has room."""
+        return team.cache.built((self, sphere, dtype), lambda: self.rows(sphere, dtype, team))
+
     def project(self, sphere: Sphere, orbitals: Array, team: Team) -> Array:
-        """⟨row|orbital⟩, without holding all the rows."""
+        """⟨row|orbital⟩, without holding all the rows unless they are cached."""
+        if (cached := team.cache.get((self, sphere, orbitals.dtype))) is not None:
+            return overlaps(cached, orbitals, team)
         forms = self._forms(sphere, orbitals.dtype)
 
         def project(group: Group) -> Array:

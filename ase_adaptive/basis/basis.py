@@ -12,10 +12,11 @@ from ase_adaptive.basis.transforms import Transforms
 from ase_adaptive.basis.tuning import fastest_transforms
 from ase_adaptive.crystal.kpoints import KPoints
 from ase_adaptive.numerics.arrays import Real
-from ase_adaptive.parallel import Ranks, Team
+from ase_adaptive.runtime.ranks import Ranks
+from ase_adaptive.runtime.threads import Team
 
-# The share of the potential's radius in G, and of the grid's points along each axis, that rough products keep.
-ROUGH_SHARE = 0.6
+# The share of the potential's radius in G, and of the grid's points along each axis, that the coarse H keeps.
+COARSE_SHARE = 0.6
 
 
 class Block(NamedTuple):
@@ -62,16 +63,16 @@ class Basis:
         return self._fastest(self.grid, self.grid.shape if aliased else unaliased, exact_shape=aliased)
 
     @cached_property
-    def rough_grid(self) -> Grid:
+    def coarse_grid(self) -> Grid:
         """For the leading entries of a potential. Its shorter waves hardly act on a correction to an orbital."""
-        return self.grid.coarser(ROUGH_SHARE * 2 * np.sqrt(2 * self.ecut))
+        return self.grid.coarser(COARSE_SHARE * 2 * np.sqrt(2 * self.ecut))
 
     @cached_property
-    def rough_transforms(self) -> Transforms:
+    def coarse_transforms(self) -> Transforms:
         """On the smallest grid that holds both those entries and the orbitals, so products alias a little."""
-        indices = self.rough_grid.miller, *(sphere.miller for sphere in self.spheres)
+        indices = self.coarse_grid.miller, *(sphere.miller for sphere in self.spheres)
         reach = np.max([abs(miller).max(axis=0) for miller in indices], axis=0)
-        return self._fastest(self.rough_grid, tuple((2 * reach + 1).tolist()), exact_shape=False)
+        return self._fastest(self.coarse_grid, tuple((2 * reach + 1).tolist()), exact_shape=False)
 
     def _fastest(self, grid: Grid, shape: Shape, exact_shape: bool) -> Transforms:
         orbitals = len(self.blocks) * self.expected_bands

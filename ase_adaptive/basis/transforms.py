@@ -12,7 +12,7 @@ from ase_adaptive.basis.kernels.base import Box, Kernel
 from ase_adaptive.basis.kernels.matrix import MatrixKernel
 from ase_adaptive.basis.sphere import Form, Sphere
 from ase_adaptive.numerics.arrays import Array, Complex, Integers, Real
-from ase_adaptive.parallel import Scratch, Team
+from ase_adaptive.runtime.threads import Scratch, Team
 
 Method = Literal["matrix", "hybrid", "fftw"]
 METHODS: tuple[Method, ...] = get_args(Method)

@@ -14,11 +14,11 @@ import numpy as np
 from ase_adaptive.basis.grid import Grid, Shape
 from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.basis.transforms import METHODS, LocalPotential, Method, Transforms
-from ase_adaptive.cache import atomic_write, cache_directory
 from ase_adaptive.errors import BadInput
-from ase_adaptive.machine import processor_name
 from ase_adaptive.numerics.arrays import Array
-from ase_adaptive.parallel import Scratch
+from ase_adaptive.runtime.files import atomic_write, cache_directory
+from ase_adaptive.runtime.machine import processor_name
+from ase_adaptive.runtime.threads import Scratch
 from ase_adaptive.version import __version__
 
 SWITCH = "ASE_ADAPTIVE_TRANSFORM"

@@ -13,7 +13,7 @@ from ase_adaptive.cli.summary import add_gap
 from ase_adaptive.cli.symmetry import primitive
 from ase_adaptive.cli.values import count
 from ase_adaptive.cli.window import add_window_arguments, check_window, window
-from ase_adaptive.sampling import PathChoice, resolve_kpts
+from ase_adaptive.planning.sampling import PathChoice, resolve_kpts
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -14,8 +14,8 @@ from ase_adaptive.cli.structure import extended_axes, select
 from ase_adaptive.cli.summary import add_gap, add_populations
 from ase_adaptive.cli.values import parse_value, positive
 from ase_adaptive.cli.window import add_window_arguments, check_window, window
+from ase_adaptive.planning.sampling import resolve_kpts
 from ase_adaptive.properties.projections import LETTERS
-from ase_adaptive.sampling import resolve_kpts
 
 # A smooth DOS needs a finer mesh than the density does.
 REFINEMENT = 2

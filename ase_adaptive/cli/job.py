@@ -10,7 +10,9 @@ from typing import Any
 from ase import Atoms
 from ase.calculators.calculator import InputError
 
-from ase_adaptive.calculator import AdaptiveDFT
+from ase_adaptive.calculator.adaptive_dft import AdaptiveDFT
+from ase_adaptive.calculator.fixed_density import FixedDensity
+from ase_adaptive.calculator.recommended_ecut import recommended_ecut
 from ase_adaptive.cli.console import Console, Report, Status
 from ase_adaptive.cli.keywords import add_keyword_arguments, centred, given_keywords
 from ase_adaptive.cli.structure import (
@@ -20,9 +22,7 @@ from ase_adaptive.cli.structure import (
     read_structure,
 )
 from ase_adaptive.cli.symmetry import is_nearly_more_symmetric
-from ase_adaptive.getters.fixed_density import FixedDensity
-from ase_adaptive.records import SCFRecord
-from ase_adaptive.reporting.resolved import recommended_ecut
+from ase_adaptive.run.records import SCFRecord
 
 # Of the files that could also be a structure.
 ENDINGS = {"relax": (".extxyz", ".traj"), "eos": (".extxyz",), "bands": (".json",)}

@@ -8,7 +8,7 @@ from typing import NoReturn
 
 from ase.calculators.calculator import CalculatorError, CalculatorSetupError, InputError, ReadError, SCFError
 
-from ase_adaptive.ase_errors import ase_errors
+from ase_adaptive.calculator.ase_errors import ase_errors
 from ase_adaptive.cli import bands, converge, dos, eos, fetch, relax, run
 from ase_adaptive.cli.console import Console, Report, Status
 from ase_adaptive.cli.job import Job, add_job_arguments

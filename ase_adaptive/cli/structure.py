@@ -9,10 +9,10 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import InputError
 
-from ase_adaptive.checks import check_atoms
 from ase_adaptive.cli.symmetry import primitive, symmetrised
 from ase_adaptive.cli.values import parse_value, positive
-from ase_adaptive.vacuum import finite_axes, in_one_piece, vacuum_gaps
+from ase_adaptive.planning.checks import check_atoms
+from ase_adaptive.planning.vacuum import finite_axes, in_one_piece, vacuum_gaps
 
 
 def add_structure_arguments(parser: ArgumentParser) -> None:

@@ -4,9 +4,9 @@ from argparse import ArgumentParser, Namespace
 
 from ase.calculators.calculator import InputError
 
+from ase_adaptive.calculator.fixed_density import FixedDensity
 from ase_adaptive.cli.job import reach
 from ase_adaptive.cli.values import finite
-from ase_adaptive.getters.fixed_density import FixedDensity
 
 # eV. Deeper bands are semicore states, which would squeeze the rest of the plot.
 DEEPEST = -25.0

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ase_adaptive.basis.basis import Basis, Block
+from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.electrons.occupations import Occupations
-from ase_adaptive.numerics.arrays import Array, Complex, Real
+from ase_adaptive.numerics.arrays import Array, Real
 
 # A band that holds a smaller share of an electron adds nothing to any sum.
 NEGLIGIBLE = 1e-13
@@ -63,28 +64,9 @@ class Bands:
 
 
 @dataclass(frozen=True, eq=False)
-class Fields:
-    """A density or a potential. The first axis is the spin."""
-
-    smooth: Complex  # fields of the grid
-    onsite: Real  # the Hubbard matrices of all sites in a row; none without U
-
-    def flat(self) -> Real:
-        """One real vector, such that the dot product of a potential and a density is an energy."""
-        return np.concatenate([self.smooth.ravel().view(float), self.onsite.ravel()])
-
-    @classmethod
-    def of(cls, flat: Real, basis: Basis) -> "Fields":
-        """Views into a flat vector."""
-        end = 2 * basis.spins * len(basis.grid)
-        return cls(flat[:end].view(complex).reshape(basis.spins, -1), flat[end:].reshape(basis.spins, -1))
-
-    @property
-    def total(self) -> Complex:
-        return self.smooth.sum(axis=0)
-
-
-@dataclass(frozen=True, eq=False)
 class Electrons:
+    """What forces and stress depend on."""
+
     bands: Bands
     density: Fields
+    potential: Fields  # the one that the bands were solved in

@@ -8,7 +8,7 @@ from ase_adaptive.electrons.search_space import Operator, SearchSpace
 from ase_adaptive.errors import NumericalFailure
 from ase_adaptive.numerics.arrays import Array, Integers, Real
 from ase_adaptive.numerics.linalg import squared_norms
-from ase_adaptive.parallel import Team
+from ase_adaptive.runtime.threads import Team
 
 # Before it is restarted, the search space holds so many vectors for each band, and so many more, which are cheap.
 SPACE_PER_BAND, SPARE_SPACE = 3, 20
@@ -29,9 +29,15 @@ def davidson(operator: Operator, guess: Array, tolerances: Real, team: Team, eag
     The work is in the precision of the guess, which is left untouched. Bands marked ``eager`` get at least one
     correction.
     """
-    applications = 0
+    applications, (count, waves) = 0, (len(tolerances), guess.shape[1])
     for _ in range(MAX_PASSES):
-        pairs, errors = _one_pass(operator, guess, tolerances, team, eager)
+        capacity = max(SPACE_PER_BAND * count + SPARE_SPACE, len(guess) + count)
+        with (
+            team.scratch.lend((capacity, 2, waves), guess.dtype) as storage,
+            team.scratch.lend((count, waves), guess.dtype) as work,
+        ):
+            space = SearchSpace(operator, guess, storage, team)
+            pairs, errors = _one_pass(space, operator.kinetic, tolerances, eager, work, team)
         guess, eager, applications = pairs.vectors, None, applications + pairs.applications
         if (errors <= tolerances).all():
             break
@@ -39,21 +45,24 @@ def davidson(operator: Operator, guess: Array, tolerances: Real, team: Team, eag
 
 
 def _one_pass(
-    operator: Operator, guess: Array, tolerances: Real, team: Team, eager: Array | None
+    space: SearchSpace, diagonal: Real, tolerances: Real, eager: Array | None, work: Array, team: Team
 ) -> tuple[Eigenpairs, Real]:
-    """From exact images, until each residual is within its tolerance or its own error. Also returns those errors."""
+    """Run Davidson from a space on which H was applied exactly, and add corrections that see the coarse H.
+
+    A band is done when its residual is within its tolerance, or within the error that the coarse H has put into that
+    residual. Those errors are returned too, so that the caller can tell whether another pass is needed.
+    """
     count = len(tolerances)
-    space = SearchSpace(operator, guess, max(SPACE_PER_BAND * count + SPARE_SPACE, len(guess) + count), team)
     if len(space.hamiltonian) < count:
         raise NumericalFailure("The starting orbitals are not independent.")
     values, rotation = np.linalg.eigh(space.hamiltonian)
-    kinetic = space.rough_expectations(operator.kinetic, rotation[:, :count])
+    kinetic = space.diagonal_estimates(diagonal, rotation[:, :count])
     # About the least that H − ε can be outside the bands: compact states are stiffer.
     floors = 0.1 + 0.2 * kinetic
 
     norms, active = np.zeros(count), np.arange(count)
     for iteration in range(MAX_ITERATIONS + 1):
-        residuals = space.residuals(rotation[:, active], values[active])
+        residuals = space.residuals(rotation[:, active], values[active], work[: len(active)])
         norms[active] = np.sqrt(squared_norms(residuals))
         unconverged = norms[active] > np.maximum(tolerances[active], space.errors(rotation[:, active]))
         if iteration == 0 and eager is not None:
@@ -65,7 +74,7 @@ def _one_pass(
             space.restart(rotation[:, :count], values[:count])
         corrections = space.free_rows(len(active))
         _precondition(
-            residuals, np.flatnonzero(unconverged), operator.kinetic, floors[active], norms[active], corrections, team
+            residuals, np.flatnonzero(unconverged), diagonal, floors[active], norms[active], corrections, team
         )
         dimension = len(space.hamiltonian)
         space.extend(len(active))

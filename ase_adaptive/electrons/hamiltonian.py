@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -10,10 +9,17 @@ from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.basis.transforms import LocalPotential
 from ase_adaptive.numerics.arrays import Array, Real
 from ase_adaptive.numerics.linalg import combine, overlaps
-from ase_adaptive.parallel import Team
+from ase_adaptive.runtime.threads import Team
 
 
 @dataclass(frozen=True)
+class Diagonal:
+    """A factor for each plane wave."""
+
+    values: Real
+
+
+@dataclass(frozen=True, eq=False)
 class Separable:
     """Σ |row_i⟩ coupling_ij ⟨row_j|. A vector is a diagonal coupling."""
 
@@ -21,33 +27,42 @@ class Separable:
     coupling: Real
 
 
-@dataclass(frozen=True, eq=False)
-class Hamiltonian:
-    sphere: Sphere
-    kinetic: Real
-    local: LocalPotential
-    rough_local: LocalPotential
-    separable: Sequence[Separable]
-    rough_dtype: np.dtype
-    team: Team
+Part = Diagonal | Separable
 
-    def apply_roughly(self, rows: Array, out: Array) -> None:
-        """On a coarse grid, and in single precision if allowed: for a small correction to an orbital."""
-        if rows.dtype == self.rough_dtype:
-            self._apply(self.rough_local, rows, out)
-        else:
-            narrow = self.team.scratch.array("narrow", (2, *rows.shape), self.rough_dtype)
-            narrow[0] = rows
-            self._apply(self.rough_local, narrow[0], narrow[1])
-            out[...] = narrow[1]
+
+class Hamiltonian:
+    """Lives for one solution of one block, and holds the projectors of its parts for that long."""
+
+    def __init__(
+        self,
+        sphere: Sphere,
+        local: LocalPotential,
+        coarse_local: LocalPotential,
+        parts: Sequence[Part],
+        coarse_dtype: np.dtype,
+        team: Team,
+    ) -> None:
+        self.sphere, self.coarse_dtype, self._team = sphere, coarse_dtype, team
+        self._local, self._coarse_local = local, coarse_local
+        self.kinetic: Real = np.sum([part.values for part in parts if isinstance(part, Diagonal)], axis=0)
+        self._separable = [part for part in parts if isinstance(part, Separable)]
+        self._projectors: dict[tuple[Separable, np.dtype], Array] = {}
 
     def apply(self, rows: Array, out: Array) -> None:
-        self._apply(self.local, rows, out)
+        self._apply(self._local, rows, out)
+
+    def apply_coarse(self, rows: Array, out: Array) -> None:
+        """On a coarse grid, and in single precision if allowed: for a small correction to an orbital."""
+        if rows.dtype == self.coarse_dtype:
+            self._apply(self._coarse_local, rows, out)
+        else:
+            narrow = self._team.scratch.array("narrow", (2, *rows.shape), self.coarse_dtype)
+            narrow[0] = rows
+            self._apply(self._coarse_local, narrow[0], narrow[1])
+            out[...] = narrow[1]
 
     def _apply(self, local: LocalPotential, rows: Array, out: Array) -> None:
-        team = self.team
-        extra = team.scratch.array("addend", rows.shape, rows.dtype)
-        parts = rows.real.dtype
+        team, parts = self._team, rows.real.dtype
         kinetic = np.repeat(self.kinetic.astype(parts), rows.itemsize // parts.itemsize)
 
         def local_and_kinetic(some: slice) -> None:
@@ -55,16 +70,16 @@ class Hamiltonian:
             np.multiply(rows[some].view(parts), kinetic, out=extra[some].view(parts))
             out[some] += extra[some]
 
-        team.split(local_and_kinetic, len(rows))
-        for number, term in enumerate(self.separable):
-            if (number, rows.dtype) not in self._projectors:
-                self._projectors[number, rows.dtype] = term.rows(rows.dtype)
-            projectors = self._projectors[number, rows.dtype]
-            amplitudes = overlaps(projectors, rows, team)
-            coupled = term.coupling[:, None] * amplitudes if term.coupling.ndim == 1 else term.coupling @ amplitudes
-            combine(coupled, projectors, team, extra)
-            team.split(lambda some: np.add(out[some], extra[some], out=out[some]), len(rows))
+        with team.scratch.lend(rows.shape, rows.dtype) as extra:
+            team.split(local_and_kinetic, len(rows))
+            for part in self._separable:
+                projectors = self._projectors_of(part, rows.dtype)
+                amplitudes = overlaps(projectors, rows, team)
+                coupled = part.coupling[:, None] * amplitudes if part.coupling.ndim == 1 else part.coupling @ amplitudes
+                combine(coupled, projectors, team, extra)
+                team.split(lambda some: np.add(out[some], extra[some], out=out[some]), len(rows))
 
-    @cached_property
-    def _projectors(self) -> dict[tuple[int, np.dtype], Array]:
-        return {}
+    def _projectors_of(self, part: Separable, dtype: np.dtype) -> Array:
+        if (part, dtype) not in self._projectors:
+            self._projectors[part, dtype] = part.rows(dtype)
+        return self._projectors[part, dtype]

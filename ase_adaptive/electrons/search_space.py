@@ -11,15 +11,15 @@ import numpy as np
 from ase_adaptive.errors import NumericalFailure
 from ase_adaptive.numerics.arrays import Array, Real
 from ase_adaptive.numerics.linalg import combine, diagonal_expectations, orthonormalising, overlaps
-from ase_adaptive.parallel import LARGEST_ARRAY, SECOND_ARRAY, Team
+from ase_adaptive.runtime.threads import Team
 
 # The least squared length of the new part of a unit vector, in units of the rounding error.
 INDEPENDENCE = 3e3
 # Past this relative error of the small matrices, new vectors are orthogonalised in full.
 MATRIX_ERROR = 1e-4
-# Corrections get rough images, whose relative error is measured. It is taken to be at least the first of these, for
-# rounding. Past the second, as at a cutoff that is far too low, exact images are the cheaper way.
-LEAST_ROUGHNESS, MOST_ROUGHNESS = 1e-5, 0.05
+# H acts on corrections through a coarse grid, and the relative error of that is measured. It is taken to be at least
+# the first of these, for rounding. Past the second, as at a cutoff that is far too low, the exact H is the cheaper way.
+LEAST_COARSE_ERROR, MOST_COARSE_ERROR = 1e-5, 0.05
 
 
 class Operator(Protocol):
@@ -27,36 +27,37 @@ class Operator(Protocol):
     def kinetic(self) -> Real: ...
 
     @property
-    def rough_dtype(self) -> np.dtype:
-        """The precision of ``apply_roughly``."""
+    def coarse_dtype(self) -> np.dtype:
+        """The precision of ``apply_coarse``."""
 
     def apply(self, rows: Array, out: Array) -> None: ...
 
-    def apply_roughly(self, rows: Array, out: Array) -> None: ...
+    def apply_coarse(self, rows: Array, out: Array) -> None: ...
 
 
 class SearchSpace:
-    """Vectors and their images under H − shift, interleaved so that one matrix product serves both.
+    """Vectors v and their (H − shift) v, interleaved so that one matrix product serves both.
 
-    An orbital's shift is its energy, so its image is small, and so are the rounding errors of products with it.
+    An orbital's shift is its energy, so (H − shift) v is small, and so are the rounding errors of products with it.
     Without that, deep levels would stall in single precision.
     """
 
-    def __init__(self, operator: Operator, guess: Array, capacity: int, team: Team) -> None:
-        self._operator, self._team = operator, team
-        self._pairs = team.scratch.array(LARGEST_ARRAY, (capacity, 2, guess.shape[1]), guess.dtype)
-        self._floor = INDEPENDENCE * float(np.finfo(operator.rough_dtype).eps)
-        self._most_cancellation = MATRIX_ERROR / float(np.finfo(operator.rough_dtype).eps)
+    def __init__(self, operator: Operator, guess: Array, storage: Array, team: Team) -> None:
+        """``storage`` has the shape (capacity, 2, plane wave)."""
+        self._operator, self._team, self._pairs = operator, team, storage
+        capacity = len(storage)
+        self._floor = INDEPENDENCE * float(np.finfo(operator.coarse_dtype).eps)
+        self._most_cancellation = MATRIX_ERROR / float(np.finfo(operator.coarse_dtype).eps)
         self._lengths, self._shifts = np.ones(capacity), np.zeros(capacity)
-        self._errors = np.zeros(capacity)  # of the images
-        self._roughness: float | None = None
+        self._errors = np.zeros(capacity)  # of each (H − shift) v
+        self._coarse_error: float | None = None
         self.size = self.applications = 0
         self._frame = np.zeros((0, 0))  # T, with T†ST = 1
         self.hamiltonian = np.zeros((0, 0))  # T†HT
-        vectors, images = self._pairs[: len(guess)].swapaxes(0, 1)
+        vectors, h_psi = self._pairs[: len(guess)].swapaxes(0, 1)
         vectors[...] = guess
-        operator.apply(vectors, images)
-        self._shifts[: len(guess)] = np.concatenate(team.split(lambda s: _shift(vectors[s], images[s]), len(guess)))
+        operator.apply(vectors, h_psi)
+        self._shifts[: len(guess)] = np.concatenate(team.split(lambda s: _shift(vectors[s], h_psi[s]), len(guess)))
         self._take_in(len(guess))
 
     @property
@@ -69,24 +70,24 @@ class SearchSpace:
     def extend(self, count: int) -> None:
         """Take in the corrections that were written to the free rows."""
         new = slice(self.size, self.size + count)
-        vectors, images = self._pairs[new].swapaxes(0, 1)
-        if self._roughness != 0:
-            self._operator.apply_roughly(vectors, images)
-        if self._roughness is None:
-            self._roughness = self._measured_roughness(vectors, images)
-        if self._roughness == 0:
-            self._operator.apply(vectors, images)
-        self._shifts[new], self._errors[new] = 0, self._roughness
+        vectors, h_psi = self._pairs[new].swapaxes(0, 1)
+        if self._coarse_error != 0:
+            self._operator.apply_coarse(vectors, h_psi)
+        if self._coarse_error is None:
+            self._coarse_error = self._measured_coarse_error(vectors, h_psi)
+        if self._coarse_error == 0:
+            self._operator.apply(vectors, h_psi)
+        self._shifts[new], self._errors[new] = 0, self._coarse_error
         self._take_in(count)
 
-    def _measured_roughness(self, vectors: Array, images: Array) -> float:
-        """The error of a rough image, from the exact one of their sum. Zero if they are too rough to use."""
+    def _measured_coarse_error(self, vectors: Array, h_psi: Array) -> float:
+        """Compare the coarse H on the corrections with the exact H on their sum. Zero means too coarse to use."""
         total = vectors.sum(axis=0, keepdims=True)
         exact = np.empty_like(total)
         self._operator.apply(total, exact)
         self.applications += 1
-        error = float(np.linalg.norm(exact - images.sum(axis=0))) / len(vectors) ** 0.5
-        return max(error, LEAST_ROUGHNESS) if error < MOST_ROUGHNESS else 0.0
+        error = float(np.linalg.norm(exact - h_psi.sum(axis=0))) / len(vectors) ** 0.5
+        return max(error, LEAST_COARSE_ERROR) if error < MOST_COARSE_ERROR else 0.0
 
     def _take_in(self, count: int) -> None:
         self.applications += count
@@ -102,7 +103,7 @@ class SearchSpace:
     def _orthonormalised(self, count: int) -> tuple[Array, Array]:
         """The columns that the first free rows add to T, and T†HT with them."""
         old, end = self.size, self.size + count
-        # ⟨new|H old⟩ and not ⟨H new|old⟩: the residual is then as exact as the images of the first vectors.
+        # ⟨new|H old⟩ and not ⟨H new|old⟩: the residual is then as exact as H on the first vectors.
         products = overlaps(self._pairs[old:end, 0], self._pairs[:end].reshape(2 * end, -1), self._team)
         if not np.isfinite(products).all():
             raise NumericalFailure("The eigensolver met a value that is not finite.")
@@ -121,15 +122,15 @@ class SearchSpace:
         return np.vstack([self._frame @ back, fresh]), hamiltonian
 
     def _overwrite(self, start: int, coefficients: Array, shifts: Real) -> int:
-        """Put combinations of the vectors, and their images, in the rows from ``start`` on. Returns their number."""
+        """Put combinations of the vectors, and H on them, in the rows from ``start`` on. Returns their number."""
         known, count = coefficients.shape
-        spare = self._team.scratch.array("addend", (count, self._pairs.shape[2]), self._pairs.dtype)
-        self._pairs[start : start + count, 1] = self._images(coefficients, shifts, spare)
-        self._pairs[start : start + count, 0] = combine(coefficients, self._pairs[:known, 0], self._team, spare)
+        with self._team.scratch.lend((count, self._pairs.shape[2]), self._pairs.dtype) as spare:
+            self._pairs[start : start + count, 1] = self._shifted_h_psi(coefficients, shifts, spare)
+            self._pairs[start : start + count, 0] = combine(coefficients, self._pairs[:known, 0], self._team, spare)
         self._shifts[start : start + count], self._errors[start : start + count] = shifts, self._error(coefficients)
         return count
 
-    def _images(self, coefficients: Array, shifts: Real, out: Array) -> Array:
+    def _shifted_h_psi(self, coefficients: Array, shifts: Real, out: Array) -> Array:
         """H − shift on each combination of the vectors."""
         known = len(coefficients)
         both = np.stack([(self._shifts[:known, None] - shifts) * coefficients, coefficients], axis=1)
@@ -148,15 +149,14 @@ class SearchSpace:
     def vectors(self, rotation: Array) -> Array:
         return combine(self.coefficients(rotation), self._pairs[: self.size, 0], self._team)
 
-    def rough_expectations(self, diagonal: Real, rotation: Array) -> Real:
+    def diagonal_estimates(self, diagonal: Real, rotation: Array) -> Real:
         """⟨ψ|diagonal|ψ⟩ without the terms between different vectors of the space."""
         rows, shares = self._pairs[: self.size, 0], abs(self.coefficients(rotation)) ** 2
         parts = self._team.split(lambda some: diagonal_expectations(rows[some], diagonal), self.size)
         return np.concatenate(parts) @ shares / (self._lengths[: self.size] ** 2 @ shares)
 
-    def residuals(self, rotation: Array, values: Real) -> Array:
-        out = self._team.scratch.array(SECOND_ARRAY, (len(values), self._pairs.shape[2]), self._pairs.dtype)
-        return self._images(self.coefficients(rotation), values, out)
+    def residuals(self, rotation: Array, values: Real, out: Array) -> Array:
+        return self._shifted_h_psi(self.coefficients(rotation), values, out)
 
     def restart(self, rotation: Array, values: Real) -> None:
         """Keep only these Ritz vectors."""
@@ -165,12 +165,12 @@ class SearchSpace:
         self.size, self._frame, self.hamiltonian = count, np.eye(count), np.diag(values)
 
 
-def _shift(vectors: Array, images: Array) -> Real:
+def _shift(vectors: Array, h_psi: Array) -> Real:
     """Turn H on each vector into H − θ, and return those Rayleigh quotients θ."""
-    vectors, images = (rows.view(rows.real.dtype) for rows in (vectors, images))
-    quotients = np.vecdot(vectors, images) / np.maximum(np.vecdot(vectors, vectors), 1e-30)
-    for vector, image, quotient in zip(vectors, images, quotients, strict=True):
-        image -= quotient * vector
+    vectors, h_psi = (rows.view(rows.real.dtype) for rows in (vectors, h_psi))
+    quotients = np.vecdot(vectors, h_psi) / np.maximum(np.vecdot(vectors, vectors), 1e-30)
+    for vector, product, quotient in zip(vectors, h_psi, quotients, strict=True):
+        product -= quotient * vector
     return quotients
 
 

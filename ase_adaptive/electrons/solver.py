@@ -14,7 +14,7 @@ from ase_adaptive.electrons.occupations import Filling, Occupations
 from ase_adaptive.electrons.starting_orbitals import ATOMIC_BLUR, atomic_orbitals, padded
 from ase_adaptive.errors import NumericalFailure
 from ase_adaptive.numerics.arrays import Array, Real
-from ase_adaptive.parallel import Team
+from ase_adaptive.runtime.threads import Team
 
 # Single precision brings every residual under the first of these, and so their mean to about the second.
 SINGLE_PRECISION_TOLERANCE, SINGLE_PRECISION_LIMIT = 2e-6, 1.3e-6

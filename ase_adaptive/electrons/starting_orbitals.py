@@ -8,7 +8,7 @@ from ase_adaptive.crystal.structure import Structure
 from ase_adaptive.numerics.arrays import Array
 
 # Random orbitals beside the atomic ones, which find the states between the atoms and those of other symmetries.
-SCOUTS = 2
+RANDOM_ORBITALS = 2
 # H keeps the symmetry of a start, so atomic orbitals get this much noise, from which a missing state can grow.
 ATOMIC_BLUR = 0.1
 
@@ -24,8 +24,8 @@ def atomic_orbitals(structure: Structure, bands: int) -> AtomicFunctions:
 
 def padded(rows: Array, sphere: Sphere, count: int, seed: tuple[int, ...], blur: float = 0.0) -> Array:
     """The rows, with smooth random ones up to ``count`` and a few beyond. The rows get ``blur`` times such a one."""
-    total = max(count, len(rows)) + SCOUTS
-    smoothest = np.argsort(sphere.q2, kind="stable")[: 3 * (count + SCOUTS) + 20]
+    total = max(count, len(rows)) + RANDOM_ORBITALS
+    smoothest = np.argsort(sphere.q2, kind="stable")[: 3 * (count + RANDOM_ORBITALS) + 20]
     generator = np.random.default_rng([len(rows), *seed])
     noise = generator.standard_normal((total, len(smoothest)))
     if not sphere.is_real:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ase_adaptive.numerics.arrays import Array, Real
-from ase_adaptive.parallel import Team
+from ase_adaptive.runtime.threads import Team
 
 # Fewer columns than this are not worth waking a thread for.
 COLUMN_GRAIN = 1024
@@ -83,3 +83,8 @@ def inverse_square_root(overlap: Array) -> Array:
     """S^(-1/2), which orthonormalises with the least change. Löwdin, J. Chem. Phys. 18, 365 (1950)."""
     lengths, directions = np.linalg.eigh(overlap)
     return (directions / np.sqrt(np.maximum(lengths, 1e-12))) @ directions.conj().T
+
+
+def newton_schulz_step(overlap: Array) -> Array:
+    """(3 − S) / 2, which is S^(-1/2) up to the square of S − 1."""
+    return 1.5 * np.eye(len(overlap)) - overlap / 2

@@ -1,6 +1,7 @@
 """The table of keywords, and the function that holds a user's values to it."""
 
 from collections.abc import Mapping
+from enum import Flag, auto
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,42 +14,56 @@ from ase_adaptive.parameters.unknown import explain_unknown
 from ase_adaptive.parameters.values import optional
 
 
+class Stale(Flag):
+    """What of an earlier calculation a change of a keyword makes useless. ``planning/reuse.py`` acts on it."""
+
+    NOTHING = 0
+    RESULTS = auto()
+    MESH = auto()  # the automatic k-point mesh
+    GRID = auto()  # the automatic FFT grid
+    MAGNETISM = auto()  # the finding that the initial moments vanish
+
+
+RESULTS, NOTHING = Stale.RESULTS, Stale.NOTHING
+MESH, GRID, MAGNETISM = RESULTS | Stale.MESH, RESULTS | Stale.GRID, RESULTS | Stale.MAGNETISM
+
+
 class Keyword(NamedTuple):
     default: Any
     read: values.Reader
-    changes_results: bool = True
+    invalidates: Stale = RESULTS
     saved: bool = True  # in trajectories, databases and restart files
 
 
 KEYWORDS = {
-    "xc": Keyword("PBE", physics.xc),
-    "pseudopotentials": Keyword("gth", physics.pseudopotentials),
-    "ecut": Keyword(None, optional(physics.ecut)),
+    "xc": Keyword("PBE", physics.xc, GRID | MAGNETISM),
+    "pseudopotentials": Keyword("gth", physics.pseudopotentials, GRID),
+    "ecut": Keyword(None, optional(physics.ecut), GRID | MAGNETISM),
     "ecut_smoothing": Keyword(0.0, values.non_negative),
-    "kpts": Keyword(None, optional(read_kpts)),
-    "smearing": Keyword(("gaussian", 0.1), optional(physics.smearing)),
-    "nbands": Keyword(None, optional(values.integer)),
+    "kpts": Keyword(None, optional(read_kpts), MESH | MAGNETISM),
+    "smearing": Keyword(("gaussian", 0.1), optional(physics.smearing), MAGNETISM),
+    "nbands": Keyword(None, optional(values.integer), MAGNETISM),
     "charge": Keyword(0.0, values.number),
     "spinpol": Keyword(None, optional(values.flag)),
     "fixmagmom": Keyword(False, physics.fixmagmom),
     "electrostatics": Keyword("auto", partial(values.choice, names=("auto", "periodic", "dipole", "isolated"))),
-    "hubbard": Keyword(None, optional(physics.hubbard)),
+    "hubbard": Keyword(None, optional(physics.hubbard), MAGNETISM),
     "dispersion": Keyword(None, optional(partial(values.choice, names=("d3bj", "d4")))),
     "symmetry": Keyword(True, values.flag),
-    "gpts": Keyword(None, optional(values.three_sizes)),
+    "gpts": Keyword(None, optional(values.three_sizes), GRID),
     "damping": Keyword("adaptive", running.damping),
     "preconditioner": Keyword("auto", partial(values.choice, names=("auto", "ldos", "kerker", "none"))),
     "anderson": Keyword("auto", running.anderson),
     "convergence": Keyword({}, running.convergence),
-    "maxiter": Keyword(100, values.integer, changes_results=False),
-    "warm_start": Keyword(True, values.flag, changes_results=False),
+    "maxiter": Keyword(100, values.integer, NOTHING),
+    "warm_start": Keyword(True, values.flag, NOTHING),
     "precision": Keyword("mixed", partial(values.choice, names=("mixed", "double"))),
-    "max_memory": Keyword(None, optional(values.positive), changes_results=False),
-    "threads": Keyword(None, optional(values.integer), changes_results=False, saved=False),
-    "txt": Keyword("-", optional(running.txt), changes_results=False, saved=False),
-    "checkpoint": Keyword(None, optional(values.path), changes_results=False, saved=False),
-    "communicator": Keyword(None, optional(running.communicator), changes_results=False, saved=False),
-    "bandpath": Keyword(None, optional(running.bandpath), changes_results=False, saved=False),
+    "max_memory": Keyword(None, optional(values.positive), NOTHING),
+    "threads": Keyword(None, optional(values.integer), NOTHING, saved=False),
+    "txt": Keyword("-", optional(running.txt), NOTHING, saved=False),
+    "checkpoint": Keyword(None, optional(values.path), NOTHING, saved=False),
+    "communicator": Keyword(None, optional(running.communicator), NOTHING, saved=False),
+    "bandpath": Keyword(None, optional(running.bandpath), NOTHING, saved=False),
 }
 
 
@@ -74,5 +89,5 @@ def normalise(changes: Mapping[str, Any]) -> dict[str, Any]:
 
 
 DEFAULTS = normalise({name: keyword.default for name, keyword in KEYWORDS.items()})
-RUNTIME_KEYWORDS = frozenset(name for name, keyword in KEYWORDS.items() if not keyword.changes_results)
+RUNTIME_KEYWORDS = frozenset(name for name, keyword in KEYWORDS.items() if not keyword.invalidates)
 UNSAVED_KEYWORDS = frozenset(name for name, keyword in KEYWORDS.items() if not keyword.saved)

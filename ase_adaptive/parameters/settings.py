@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any, Literal, TextIO
 
 from ase.calculators.calculator import InputError
 
+from ase_adaptive.parameters.keywords import DEFAULTS
+
 if TYPE_CHECKING:
     from ase.dft.kpoints import BandPath
 
@@ -70,7 +72,8 @@ class Settings:
 
     @classmethod
     def from_mapping(cls, parameters: Mapping[str, Any]) -> Settings:
-        """From the normalised values of all keywords. Raises InputError when two of them contradict each other."""
+        """From normalised values; a keyword that is left out has its default. Raises InputError if two contradict."""
+        parameters = {**DEFAULTS, **parameters}
         smearing, gpts, anderson = parameters["smearing"], parameters["gpts"], parameters["anderson"]
         converted = {
             "pseudopotentials": deepcopy(parameters["pseudopotentials"]),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ase_adaptive.electrons.bands import Fields
+from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.model import Model
 from ase_adaptive.numerics.arrays import Real
 

@@ -7,8 +7,8 @@ import numpy as np
 from ase_adaptive.basis.sphere import Form, Sphere
 from ase_adaptive.numerics.arrays import Array, Real
 from ase_adaptive.numerics.linalg import inverse_square_root, overlaps
-from ase_adaptive.parallel import Team
 from ase_adaptive.properties.spectrum import Spectrum
+from ase_adaptive.runtime.threads import Team
 from ase_adaptive.terms.hubbard import projection_orbitals
 
 LETTERS = "spdf"

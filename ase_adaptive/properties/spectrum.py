@@ -15,7 +15,7 @@ from ase_adaptive.electrons.solver import BandSolver
 from ase_adaptive.errors import BadInput, NumericalFailure
 from ase_adaptive.model import Model, State
 from ase_adaptive.numerics.arrays import Array, Real
-from ase_adaptive.parallel import Team
+from ase_adaptive.runtime.threads import Team
 
 # Of ‖Hψ − εψ‖. An eigenvalue's error goes as its square.
 TOLERANCE = 1e-5
@@ -135,7 +135,7 @@ class Spectrum:
                 if not blocks:
                     return solved
         finally:
-            self.model.nonlocal_pseudo.release()
+            basis.team.cache.release()  # the projectors of these k-points
         raise NumericalFailure(f"The bands at k = {basis.kpoints.points[blocks[0].k]} do not converge.")
 
 

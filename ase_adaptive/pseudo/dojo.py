@@ -9,8 +9,8 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-from ase_adaptive.cache import cache_directory
 from ase_adaptive.errors import BadInput, MissingLibrary
+from ase_adaptive.runtime.files import cache_directory
 
 TABLE_NAME = "pseudodojo-0.4.1-pbe"
 SOURCE_URL = "https://raw.githubusercontent.com/PseudoDojo/ONCVPSP-PBE-SR/823b18f7701b6303e0e69114eaa645173f706600"

@@ -1,7 +1,7 @@
 """From the `pseudopotentials` keyword to a pseudopotential for each atom."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.pseudo.elements import SYMBOLS
 from ase_adaptive.pseudo.files import find_file, read_pseudopotential
 from ase_adaptive.pseudo.functionals import normalised_functional
+from ase_adaptive.warnings import FunctionalMismatchWarning
 
 Source = str | os.PathLike[str]
 Choice = Source | Mapping[Any, Source]
@@ -42,17 +43,18 @@ def requests(symbols: Sequence[str], choice: Choice) -> list[Request]:
     return [(symbol, _as_text(source)) for symbol, source in zip(symbols, sources, strict=True)]
 
 
-def functional_warnings(pseudos: Sequence[Pseudopotential], functional: str) -> list[str]:
-    """A sentence for each functional, other than the calculation's, that pseudopotentials were made for."""
+def functional_warnings(pseudos: Sequence[Pseudopotential], functional: str) -> Iterator[Warning]:
+    """One for each functional, other than the calculation's, that pseudopotentials were made for."""
     foreign: dict[str, list[str]] = {}
     for pseudo in dict.fromkeys(pseudos):
         if pseudo.functional not in (None, normalised_functional(functional)):
             foreign.setdefault(str(pseudo.functional), []).append(f"{pseudo.symbol} ({pseudo.name})")
-    return [
-        f"The calculation uses {functional}, but the pseudopotential of {', '.join(names)} was made for {made_for}. "
-        f"Results can differ from those of all-electron {functional}; files made for {functional} avoid that."
-        for made_for, names in foreign.items()
-    ]
+    for made_for, names in foreign.items():
+        yield FunctionalMismatchWarning(
+            f"The calculation uses {functional}, but the pseudopotential of {', '.join(names)} was made for "
+            f"{made_for}. Results can differ from those of all-electron {functional}; files made for {functional} "
+            "avoid that."
+        )
 
 
 def _as_text(source: object) -> str:

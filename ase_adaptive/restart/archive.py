@@ -10,9 +10,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from ase_adaptive.cache import atomic_write
-from ase_adaptive.machine import memory_limit
 from ase_adaptive.numerics.arrays import Array
+from ase_adaptive.runtime.files import atomic_write
+from ase_adaptive.runtime.machine import memory_limit
 
 HEADER = "ase_adaptive.json"
 MAX_HEADER_BYTES = 64 * 2**20

@@ -11,6 +11,7 @@ from ase import Atoms
 
 from ase_adaptive.numerics.arrays import Array
 from ase_adaptive.restart.archive import MAX_NESTING, nesting
+from ase_adaptive.warnings import LostConstraintWarning
 
 
 def encode_atoms(atoms: Atoms) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -49,7 +50,11 @@ def _fits(constraint: Any, atoms: Atoms) -> bool:
             copy.deepcopy(constraint).adjust_forces(atoms.copy(), np.zeros((len(atoms), 3)))
     except IndexError:
         name = type(constraint).__name__
-        warnings.warn(f"The saved {name} names an atom that the structure lacks, and is left out.", stacklevel=2)
+        warnings.warn(
+            f"The saved {name} names an atom that the structure lacks, and is left out.",
+            LostConstraintWarning,
+            stacklevel=2,
+        )
         return False
     except Exception:  # some need a calculator, or forces that are not zero
         pass
@@ -70,6 +75,10 @@ def _encode_constraint(constraint: Any) -> str | None:
         text = encode(constraint.todict())
         dict2constraint(decode(text))  # a user's own class could be written, but would make the file unreadable
     except (AttributeError, LookupError, NotImplementedError, TypeError, ValueError):
-        warnings.warn(f"{type(constraint).__name__} cannot be saved. Set it again after a restart.", stacklevel=2)
+        warnings.warn(
+            f"{type(constraint).__name__} cannot be saved. Set it again after a restart.",
+            LostConstraintWarning,
+            stacklevel=2,
+        )
         return None
     return text

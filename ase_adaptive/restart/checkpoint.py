@@ -7,12 +7,13 @@ from pathlib import Path
 from ase.calculators.calculator import ReadError
 
 from ase_adaptive.basis.basis import Basis
-from ase_adaptive.mpi import on_root
-from ase_adaptive.parallel import Ranks
-from ase_adaptive.reporting.log import Log
 from ase_adaptive.restart.archive import is_archive
 from ase_adaptive.restart.file import RestartFile, read_restart, write_restart
 from ase_adaptive.restart.snapshot import Snapshot
+from ase_adaptive.run.log import Log
+from ase_adaptive.runtime.mpi import on_root
+from ase_adaptive.runtime.ranks import Ranks
+from ase_adaptive.warnings import OutputWarning
 
 
 @dataclass
@@ -43,7 +44,11 @@ class Checkpoint:
             write_restart(self.path, content, basis)
         except OSError as error:
             if not self.failing:
-                log.warn(f"The checkpoint {self.path} cannot be saved ({error.strerror}). The calculation goes on.")
+                log.warn(
+                    OutputWarning(
+                        f"The checkpoint {self.path} cannot be saved ({error.strerror}). The calculation goes on."
+                    )
+                )
             self.failing = True
         else:
             self.failing = False

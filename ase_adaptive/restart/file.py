@@ -1,6 +1,7 @@
 """What a restart file holds, and the checks on it."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from itertools import chain
@@ -8,20 +9,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from ase.calculators.calculator import ReadError
+from ase.calculators.calculator import InputError, ReadError
 from ase.outputs import Properties
 
 from ase_adaptive.basis.basis import Basis, Block
-from ase_adaptive.checks import check_atoms
-from ase_adaptive.machine import memory_limit
-from ase_adaptive.memory import LEAST_BYTES_PER_POINT
-from ase_adaptive.mpi import on_root
 from ase_adaptive.numerics.arrays import Array
 from ase_adaptive.parameters import DEFAULTS, UNSAVED_KEYWORDS, Settings, is_path, normalise
+from ase_adaptive.planning.checks import check_atoms
+from ase_adaptive.planning.memory import LEAST_BYTES_PER_POINT
+from ase_adaptive.planning.sampling import MAXIMUM_KPOINTS, MeshChoice
 from ase_adaptive.restart.archive import Damaged, is_archive, read_archive, write_archive
 from ase_adaptive.restart.atoms import decode_atoms, encode_atoms
 from ase_adaptive.restart.snapshot import FIELDS, SavedPseudopotential, Snapshot, loaded_pseudopotentials
-from ase_adaptive.sampling import MAXIMUM_KPOINTS, MeshChoice
+from ase_adaptive.runtime.machine import memory_limit
+from ase_adaptive.runtime.mpi import on_root
 from ase_adaptive.version import __version__
 
 FORMAT_VERSION = 1
@@ -68,6 +69,7 @@ def read_restart(path: Path) -> RestartFile:
                 f"{path} has format version {header['version']!r:.20}, and ase_adaptive {__version__} reads version "
                 f"{FORMAT_VERSION}. Upgrade ase_adaptive."
             )
+        refuse_newer_keywords(header["parameters"], f"{path}", str(header["written_by"]))
         return _decode(header, arrays)
     except ReadError:
         raise
@@ -76,6 +78,22 @@ def read_restart(path: Path) -> RestartFile:
     except Exception as error:  # zipfile, json, numpy and ASE each have their own ways to reject bad data
         cause = str(error) if isinstance(error, Damaged) else f"it is truncated or damaged ({error!r:.300})"
         raise ReadError(f"The restart file {path} cannot be used: {cause}. It has been left as it is.") from error
+
+
+def refuse_newer_keywords(keywords: Mapping[str, Any], what: str, written_by: str) -> None:
+    """A keyword that this release lacks, or a value that only a later one takes, is no sign of damage."""
+    try:
+        normalise(keywords)
+    except InputError as error:
+        if keywords.keys() - DEFAULTS.keys() or _release(written_by) > _release(__version__):
+            raise ReadError(
+                f"{what} was written by a newer release ({written_by:.20}) than ase_adaptive {__version__}, which "
+                f"cannot take its keywords. Upgrade ase_adaptive. {error!s:.300}"
+            ) from None
+
+
+def _release(version: str) -> list[int]:
+    return [int(number) for number in re.findall(r"[0-9]{1,9}", version)[:3]]
 
 
 def _gathered_orbitals(snapshot: Snapshot, basis: Basis) -> Iterator[tuple[str, Array]]:
@@ -130,7 +148,7 @@ def _decode(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> RestartFi
     keywords, band_path = normalise(header["parameters"]), normalise({"kpts": header["band_path"]})["kpts"]
     if keywords.keys() & UNSAVED_KEYWORDS:  # a file must not choose where the calculator writes
         raise Damaged(f"it sets {', '.join(sorted(keywords.keys() & UNSAVED_KEYWORDS))}")
-    if is_path(Settings.from_mapping(DEFAULTS | keywords).kpts) or not (band_path is None or is_path(band_path)):
+    if is_path(Settings.from_mapping(keywords).kpts) or not (band_path is None or is_path(band_path)):
         raise Damaged("it mixes up the sampling and the band path")
     texts = {int(number): array.tobytes().decode() for number, array in group("pseudopotentials").items()}
     pseudos = [

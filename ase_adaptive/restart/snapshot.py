@@ -10,24 +10,26 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import ReadError
 
-from ase_adaptive.assembly import analyse, assemble
 from ase_adaptive.basis.basis import Basis, Block
 from ase_adaptive.basis.grid import Shape
-from ase_adaptive.choices import Held, choose
-from ase_adaptive.electrons.bands import Bands, Electrons, Fields
+from ase_adaptive.electrons.bands import Bands, Electrons
+from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.electrons.occupations import Occupations
 from ase_adaptive.errors import BadInput
 from ase_adaptive.model import Model, State
 from ase_adaptive.numerics.arrays import Array, Real
-from ase_adaptive.parallel import Ranks, Team
 from ase_adaptive.parameters import DEFAULTS, UNSAVED_KEYWORDS, Settings
-from ase_adaptive.plan import Plan
+from ase_adaptive.planning.assembly import assemble
+from ase_adaptive.planning.choices import KeptChoices
+from ase_adaptive.planning.plan import make_plan
+from ase_adaptive.planning.sampling import MeshChoice
 from ase_adaptive.pseudo import gth_table
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.pseudo.files import parse_pseudopotential
 from ase_adaptive.pseudo.formats.text import Refused
-from ase_adaptive.sampling import MeshChoice
-from ase_adaptive.solution import Solution
+from ase_adaptive.pseudo.library import Request, requests
+from ase_adaptive.run.solution import Solution
+from ase_adaptive.runtime.threads import Team
 
 FIELDS = ("v_in", "v_out", "v_best", "density")
 DERIVED = ("moments", "forces", "stress")
@@ -83,11 +85,12 @@ def take_snapshot(solution: Solution, keywords: Mapping[str, Any], orbitals: boo
         "residuals": bands.residuals,
         "occupations": bands.occupations.fractions,
         "fermi_levels": bands.occupations.fermi_levels,
-        **{name: solution.known[name] for name in DERIVED if name in solution.known},
+        **{name: solution.computed[name] for name in DERIVED if name in solution.computed},
     }
     for name, flat in zip(FIELDS, (state.v_in, state.v_out, solution.best_potential, state.density), strict=True):
-        fields = Fields.of(flat, basis)
-        arrays[name], arrays[f"{name}_onsite"] = fields.smooth, fields.onsite
+        fields = solution.model.layout.split(flat)
+        arrays[name] = fields.smooth
+        arrays[f"{name}_onsite"] = np.hstack([np.zeros((basis.spins, 0)), *fields.others.values()])
     orbitals = orbitals and solution.has_orbitals
     return Snapshot(
         plan.atoms,
@@ -109,35 +112,35 @@ def loaded_pseudopotentials(snapshot: Snapshot) -> tuple[Pseudopotential, ...]:
     return tuple(loaded[saved] for saved in snapshot.pseudos)
 
 
-def rebuild(snapshot: Snapshot, team: Team, threads: int, ranks: Ranks) -> Solution:
+def embedded_files(snapshot: Snapshot) -> dict[Request, Pseudopotential]:
+    """The saved pseudopotentials, under the sources that the saved keywords name."""
+    wanted = requests(snapshot.atoms.get_chemical_symbols(), (DEFAULTS | snapshot.keywords)["pseudopotentials"])
+    return dict(zip(wanted, loaded_pseudopotentials(snapshot), strict=True))
+
+
+def rebuild(snapshot: Snapshot, team: Team, threads: int, communicator: Any) -> Solution:
     """The solution on these ranks, with no diagonalisation."""
-    atoms, arrays = snapshot.atoms, snapshot.arrays
-    settings = Settings.from_mapping(DEFAULTS | snapshot.keywords)
-    held = Held(arrays["first_cell"], snapshot.mesh, snapshot.shape)
+    arrays = snapshot.arrays
+    settings = Settings.from_mapping(snapshot.keywords | {"threads": threads, "communicator": communicator})
+    kept = KeptChoices(arrays["first_cell"], snapshot.mesh, snapshot.shape)
     try:
-        choices = choose(atoms, settings, loaded_pseudopotentials(snapshot), held)
+        plan = make_plan(snapshot.atoms, settings, kept, embedded_files(snapshot))
     except (ArithmeticError, ValueError) as error:
         raise ReadError(f"The restart file is damaged: its keywords do not fit its atoms ({error}).") from error
+    choices = plan.choices
     mesh = choices.kpts if isinstance(choices.kpts, MeshChoice) else None
     points = math.prod(choices.kpts.size) if isinstance(choices.kpts, MeshChoice) else len(choices.kpts.points)
     _require(choices.shape == snapshot.shape, "grid")
     _require((mesh is None) == (snapshot.mesh is None) and points == len(arrays["bz_to_ibz"]), "k-points")
     _require(choices.spins == len(arrays["eigenvalues"]), "spins")
-    crystal = analyse(atoms, settings, choices)
-    model = assemble(atoms, settings, choices, crystal, team, ranks)
+    model = assemble(plan, team)
     has_orbitals = snapshot.orbital_layout != "" and snapshot.orbital_layout == _orbital_layout(model.basis)
     bands = _bands(snapshot, model.basis, has_orbitals)
     v_in, v_out, v_best, density = (_flat(arrays, name, model) for name in FIELDS)
-    electrons = Electrons(bands, Fields.of(density, model.basis))
-    return Solution(
-        Plan(atoms, settings, choices, crystal, threads, ranks, []),
-        model,
-        State(v_in, v_out, density, electrons, dict(snapshot.energies), 0.0, 0.0, 0),
-        v_best,
-        snapshot.converged,
-        has_orbitals,
-        {name: arrays[name] for name in DERIVED if name in arrays},
-    )
+    electrons = Electrons(bands, model.layout.split(density), model.layout.split(v_in))
+    state = State(v_in, v_out, density, electrons, dict(snapshot.energies), 0.0, 0.0, 0)
+    computed = {name: arrays[name] for name in DERIVED if name in arrays}
+    return Solution(plan, model, state, v_best, snapshot.converged, has_orbitals, computed)
 
 
 def _bands(snapshot: Snapshot, basis: Basis, has_orbitals: bool) -> Bands:
@@ -160,11 +163,11 @@ def _bands(snapshot: Snapshot, basis: Basis, has_orbitals: bool) -> Bands:
 
 def _flat(arrays: Mapping[str, Array], name: str, model: Model) -> Real:
     """By Miller index, since the order of wave vectors of one length depends on the machine."""
-    grid, onsite = model.basis.grid, arrays[f"{name}_onsite"]
-    expected = model.hubbard.atomic_matrices(np.zeros(len(model.structure)), len(onsite)).size if model.hubbard else 0
-    _require(onsite.size == expected, "Hubbard matrices")
+    grid, sizes, onsite = model.basis.grid, model.layout.sizes, arrays[f"{name}_onsite"]
+    _require(onsite.shape[1] == sum(sizes.values()), "on-site matrices")
     smooth = grid.adopt(arrays[name], arrays["miller"], grid.volume)
-    return Fields(np.ascontiguousarray(smooth), onsite).flat()
+    others = dict(zip(sizes, np.split(onsite, np.cumsum(list(sizes.values()), dtype=int), axis=1), strict=False))
+    return Fields(np.ascontiguousarray(smooth), others).flat()
 
 
 def _orbital_layout(basis: Basis) -> str:

@@ -3,19 +3,19 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import count, islice
+from itertools import islice
 from math import sqrt
 from typing import Literal
 
 from ase_adaptive.electrons.solver import Guess
 from ase_adaptive.model import Model, State
 from ase_adaptive.numerics.arrays import Real
-from ase_adaptive.scf.adaptive import INFORMED_TOLERANCE_SHARE, TOLERANCE_SHARE, Landscape, adaptive_steps
-from ase_adaptive.scf.newton import Quadratic
+from ase_adaptive.scf.algorithms.adaptive import INFORMED_TOLERANCE_SHARE, TOLERANCE_SHARE, EnergyModel, adaptive_steps
+from ase_adaptive.scf.algorithms.newton import Quadratic
+from ase_adaptive.scf.algorithms.protocol import Trial
+from ase_adaptive.scf.algorithms.published import published_steps
 from ase_adaptive.scf.preconditioners import PRECONDITIONERS
-from ase_adaptive.scf.problem import Experience, KohnShamProblem
-from ase_adaptive.scf.protocol import Trial
-from ase_adaptive.scf.published import published_steps
+from ase_adaptive.scf.problem import KohnShamProblem, ResponseHistory
 from ase_adaptive.scf.stopping import ErrorGauge, Errors
 
 # The eigensolver's loosest residual: for our scheme, and for the published ones as in their source.
@@ -33,15 +33,16 @@ MOST_FORCED_STEPS, ANDERSON_TURN = 2, 30
 
 @dataclass(frozen=True)
 class Start:
+    model: Model
     potential: Real
     orbitals: Guess
     miss: float | None  # about how far the atoms are from those that the start is right for; None if cold
     description: str
-    experience: Experience = field(default_factory=Experience)  # the SCF adds to it
+    response_history: ResponseHistory = field(default_factory=ResponseHistory)  # the SCF adds to it
 
     @classmethod
     def cold(cls, model: Model, moments: Real, bands: int) -> "Start":
-        return cls(model.atomic_potential(moments), Guess(bands, {}), None, "from free atoms")
+        return cls(model, model.atomic_potential(moments), Guess(bands, {}), None, "from free atoms")
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Scheme:
     history: int | None = None
 
     @property
-    def is_ours(self) -> bool:
+    def is_quasi_newton(self) -> bool:
         """With a named preconditioner there is no model of the response, and so the published search runs."""
         return self.damping == "adaptive" and self.preconditioner == "auto"
 
@@ -66,22 +67,23 @@ class Step:
     converged: bool
 
 
-def scf_steps(model: Model, start: Start, scheme: Scheme, bounds: Errors) -> Iterator[Step]:
+def scf_steps(start: Start, scheme: Scheme, bounds: Errors) -> Iterator[Step]:
     """One step for each diagonalisation. It ends with the first that is within the bounds."""
+    model = start.model
     gauge = ErrorGauge(model.structure, model.symmetry)
     goal = gauge.goal(bounds)
-    loosest = LOOSEST_RESIDUAL if scheme.is_ours else LOOSEST_PUBLISHED_RESIDUAL
-    careful, secants = not scheme.is_ours and isinstance(scheme.damping, str), start.experience.secants
-    problem = KohnShamProblem(model, start.experience, loosest, goal, careful)
-    secants.limit(scheme.history if scheme.is_ours else None)
+    loosest = LOOSEST_RESIDUAL if scheme.is_quasi_newton else LOOSEST_PUBLISHED_RESIDUAL
+    careful, secants = not scheme.is_quasi_newton and isinstance(scheme.damping, str), start.response_history.secants
+    problem = KohnShamProblem(model, start.response_history, loosest, goal, careful)
+    secants.limit(scheme.history if scheme.is_quasi_newton else None)
     share = INFORMED_TOLERANCE_SHARE if secants.pairs else TOLERANCE_SHARE
-    landscape = Landscape(problem, secants, scale=sqrt(len(model.structure)))
+    energy_model = EnergyModel(problem, secants, scale=sqrt(len(model.structure)))
     tolerance = float("inf") if start.miss is None else TOLERANCE_SHARE * WARM_STIFFNESS * start.miss**2
     state = problem.evaluate(start.potential, start.orbitals, tolerance)
     trials = (
-        _ours(problem, state, landscape, share, goal)
-        if scheme.is_ours
-        else _published(problem, state, landscape, scheme, goal)
+        _quasi_newton_trials(problem, state, energy_model, share, goal)
+        if scheme.is_quasi_newton
+        else _published_trials(problem, state, energy_model, scheme, goal)
     )
     del start, state  # their orbitals
 
@@ -90,7 +92,7 @@ def scf_steps(model: Model, start: Start, scheme: Scheme, bounds: Errors) -> Ite
         if trial.accepted and quadratic is not None:
             errors = gauge.errors(quadratic.error, state.eigensolver_error)
             if errors.within(bounds) and not model.filling.is_monotonic:
-                least = LEAST_SHARE_OF_MODEL * landscape.at(state, corrected=False).error
+                least = LEAST_SHARE_OF_MODEL * energy_model.at(state, corrected=False).error
                 errors = gauge.errors(max(quadratic.error, least), state.eigensolver_error)
             if errors.within(bounds):
                 yield Step(state, trial.damping, True, errors, state.v_in + quadratic.step().change, converged=True)
@@ -99,27 +101,32 @@ def scf_steps(model: Model, start: Start, scheme: Scheme, bounds: Errors) -> Ite
         del trial, state, quadratic
 
 
-def _ours(
-    problem: KohnShamProblem, state: State, landscape: Landscape[State], share: float, goal: float
+def _quasi_newton_trials(
+    problem: KohnShamProblem, state: State, energy_model: EnergyModel[State], share: float, goal: float
 ) -> Iterator[tuple[Trial[State], Quadratic | None]]:
-    """Where the solution is a saddle, no descent reaches it. Anderson's method, which seeks any root, takes turns."""
-    for turn in count():
-        forced, is_descent = 0, turn % 2 == 0
-        steps = (
-            adaptive_steps(problem, state, landscape, share)
-            if is_descent
-            else islice(_published(problem, state, landscape, Scheme("paper"), goal), ANDERSON_TURN)
-        )
-        for trial, quadratic in islice(steps, min(turn, 1), None):  # each begins with the state that it is given
+    """Descend. If that stalls, run the published scheme for a while, and then descend again.
+
+    Under cold or Methfessel-Paxton smearing the solution can be a saddle of the free energy. No descent reaches that,
+    but Anderson's method seeks any root of the residual.
+    """
+    skipped = 0  # each scheme first yields the state that it is given, which is news only the first time
+    while True:
+        forced = 0
+        for trial, quadratic in islice(adaptive_steps(problem, state, energy_model, share), skipped, None):
             yield trial, quadratic
             state, forced = trial.state if trial.accepted else state, forced + trial.forced
+            del trial, quadratic  # a rejected trial's orbitals
             if forced == MOST_FORCED_STEPS and not problem.model.filling.is_monotonic:
                 break
-            del trial, quadratic
+        skipped, anderson = 1, _published_trials(problem, state, energy_model, Scheme("paper"), goal)
+        for trial, estimate in islice(anderson, skipped, ANDERSON_TURN):
+            yield trial, estimate
+            state = trial.state if trial.accepted else state
+            del trial, estimate
 
 
-def _published(
-    problem: KohnShamProblem, state: State, landscape: Landscape[State], scheme: Scheme, goal: float
+def _published_trials(
+    problem: KohnShamProblem, state: State, energy_model: EnergyModel[State], scheme: Scheme, goal: float
 ) -> Iterator[tuple[Trial[State], Quadratic | None]]:
     """These schemes do not use the model of the energy. It is made only near the end, to tell when to stop."""
     preconditioner = partial(PRECONDITIONERS.get(scheme.preconditioner, PRECONDITIONERS["ldos"]), problem.model)
@@ -127,8 +134,8 @@ def _published(
     fixed = None if isinstance(scheme.damping, str) else scheme.damping
     yield Trial(state, 0.0, accepted=True), None
     for trial in published_steps(problem, state, preconditioner, history, fixed):
-        landscape.learn(state, trial.state, trial.accepted)
+        energy_model.learn(state, trial.state, trial.accepted)
         near_end = abs(trial.state.energy - state.energy) < 1e4 * goal + state.energy_error + trial.state.energy_error
         state = trial.state if trial.accepted else state
-        yield trial, landscape.at(state) if goal and trial.accepted and near_end else None
+        yield trial, energy_model.at(state) if goal and trial.accepted and near_end else None
         del trial

@@ -11,14 +11,15 @@ import numpy as np
 
 from ase_adaptive.basis.basis import Block
 from ase_adaptive.crystal.structure import Structure, nearest_image
-from ase_adaptive.electrons.bands import Bands, Fields, Levels
+from ase_adaptive.electrons.bands import Bands, Levels
+from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.electrons.solver import Guess
 from ase_adaptive.model import Model
 from ase_adaptive.numerics.arrays import Array, Integers, Real
-from ase_adaptive.parallel import Team
+from ase_adaptive.runtime.threads import Team
 from ase_adaptive.scf.driver import Start
 from ase_adaptive.scf.orbital_transfer import OrbitalSet, extrapolated, following_atoms
-from ase_adaptive.scf.problem import Experience
+from ase_adaptive.scf.problem import ResponseHistory
 
 POTENTIALS_KEPT = 6
 # Orbitals are kept of so many geometries, or of two if they would take more bytes than this.
@@ -34,7 +35,7 @@ EMPTY = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Memory:
+class PastGeometry:
     """What one geometry leaves behind."""
 
     cell: Real
@@ -50,47 +51,47 @@ class Memory:
 class WarmStart:
     """Belongs to one list of atoms, with one choice of spin, charge and pseudopotentials."""
 
-    memories: list[Memory] = field(default_factory=list)  # the latest first
+    geometries: list[PastGeometry] = field(default_factory=list)  # the latest first
     moments: Real | None = None  # of the free atoms that the remainders refer to
-    experience: Experience = field(default_factory=Experience)
+    response_history: ResponseHistory = field(default_factory=ResponseHistory)
 
     def remember(self, model: Model, potential: Real, bands: Bands, moments: Real, converged: bool) -> None:
         """An unconverged potential serves only the next start."""
         structure, basis = model.structure, model.basis
-        kept = [m for m in self.memories if m.converged and np.abs(_offsets(m, structure)).max() > 1e-10]
+        kept = [m for m in self.geometries if m.converged and np.abs(_offsets(m, structure)).max() > 1e-10]
         if not kept or self.moments is None:
             self.moments = moments
-        remainder = Fields.of(potential - model.atomic_potential(self.moments), basis)
+        remainder = model.layout.split(potential - model.atomic_potential(self.moments))
         orbitals = OrbitalSet(basis.spheres, bands.orbitals, model.symmetry.rotations, model.symmetry.translations)
-        latest = Memory(
+        latest = PastGeometry(
             structure.cell, structure.positions, basis.grid.miller, remainder, orbitals, bands.levels, converged
         )
-        memories = [latest, *kept][:POTENTIALS_KEPT]
+        geometries = [latest, *kept][:POTENTIALS_KEPT]
         size = sum(rows.nbytes for rows in bands.orbitals.values())
         sets = ORBITALS_KEPT if ORBITALS_KEPT * size < ORBITAL_BYTES else 2
-        self.memories = [m if age < sets else replace(m, orbitals=None) for age, m in enumerate(memories)]
+        self.geometries = [m if age < sets else replace(m, orbitals=None) for age, m in enumerate(geometries)]
 
     def start(self, model: Model, moments: Real, bands: int) -> Start:
         structure, grid = model.structure, model.basis.grid
-        near = [m for m in self.memories if np.linalg.norm(_offsets(m, structure), axis=1).max() < FARTHEST]
+        near = [m for m in self.geometries if np.linalg.norm(_offsets(m, structure), axis=1).max() < FARTHEST]
         if not near or self.moments is None:
-            self.memories, self.experience = [], Experience()
-            return replace(Start.cold(model, moments, bands), experience=self.experience)
-        if self.memories[0].miller is not grid.miller:
-            self.experience = Experience()
-        near.sort(key=lambda memory: float(np.linalg.norm(_offsets(memory, structure))))
-        near = [near[0], *(memory for memory in near[1:] if memory.converged and near[0].converged)]
+            self.geometries, self.response_history = [], ResponseHistory()
+            return replace(Start.cold(model, moments, bands), response_history=self.response_history)
+        if self.geometries[0].miller is not grid.miller:
+            self.response_history = ResponseHistory()
+        near.sort(key=lambda past: float(np.linalg.norm(_offsets(past, structure))))
+        near = [near[0], *(past for past in near[1:] if past.converged and near[0].converged)]
 
-        coefficients, miss = interpolation_weights([_offsets(memory, structure) for memory in near])
+        coefficients, miss = interpolation_weights([_offsets(past, structure) for past in near])
         potential = model.atomic_potential(self.moments)
-        for memory, coefficient in zip(near, coefficients, strict=True):
-            smooth, volume = memory.remainder.smooth, float(abs(np.linalg.det(memory.cell)))
-            smooth = smooth if memory.miller is grid.miller else grid.adopt(smooth, memory.miller, volume)
-            potential += coefficient * Fields(smooth, memory.remainder.onsite).flat()
+        for past, coefficient in zip(near, coefficients, strict=True):
+            smooth, volume = past.remainder.smooth, float(abs(np.linalg.det(past.cell)))
+            smooth = smooth if past.miller is grid.miller else grid.adopt(smooth, past.miller, volume)
+            potential += coefficient * Fields(smooth, past.remainder.others).flat()
         count = bands if model.filling.bands else max(bands, near[0].levels.count)
-        guess = Guess(count, _orbitals(model, [memory for memory in near if memory.orbitals]), near[0].levels)
+        guess = Guess(count, _orbitals(model, [past for past in near if past.orbitals]), near[0].levels)
         description = f"from {len(near)} earlier geometries" if len(near) > 1 else "from an earlier calculation"
-        return Start(potential, guess, miss, description, self.experience)
+        return Start(model, potential, guess, miss, description, self.response_history)
 
 
 def interpolation_weights(offsets: Sequence[Real]) -> tuple[Real, float]:
@@ -111,10 +112,10 @@ def interpolation_weights(offsets: Sequence[Real]) -> tuple[Real, float]:
     return solution[:-1], float(np.sqrt(max(solution @ target, BLUR**2)))
 
 
-def _offsets(memory: Memory, structure: Structure) -> Real:
+def _offsets(past: PastGeometry, structure: Structure) -> Real:
     """Where the atoms were, seen from where they are; then the strain, as the change of a bond along each axis."""
-    strain = np.linalg.solve(structure.cell, memory.cell) - np.eye(3)
-    return np.vstack([nearest_image(memory.positions - structure.positions) @ structure.cell, 5 * strain])
+    strain = np.linalg.solve(structure.cell, past.cell) - np.eye(3)
+    return np.vstack([nearest_image(past.positions - structure.positions) @ structure.cell, 5 * strain])
 
 
 def _filled_bands(levels: Levels) -> Integers:
@@ -122,19 +123,19 @@ def _filled_bands(levels: Levels) -> Integers:
     return np.count_nonzero(abs(levels.occupations.fractions).max(axis=1) > EMPTY, axis=1)
 
 
-def _orbitals(model: Model, near: Sequence[Memory]) -> dict[Block, Array]:
+def _orbitals(model: Model, near: Sequence[PastGeometry]) -> dict[Block, Array]:
     basis, structure = model.basis, model.structure
-    filled_bands = {memory: _filled_bands(memory.levels) for memory in near}
+    filled_bands = {past: _filled_bands(past.levels) for past in near}
 
     def predict(block: Block, team: Team) -> Array | None:
         sphere = basis.spheres[block.k]
         found = [(m, rows) for m in near if m.orbitals and (rows := m.orbitals.on(sphere, block.spin)) is not None]
         if not found:
             return None
-        offsets = [_offsets(memory, structure) for memory, _ in found]
+        offsets = [_offsets(past, structure) for past, _ in found]
         coefficients, _ = interpolation_weights(offsets)
         (nearest, rows), others = found[0], [rows for _, rows in found[1:]]
-        # Empty bands are rough, and extrapolation would only magnify that.
+        # Empty bands are poorly converged, and extrapolation would only magnify that.
         if filled := filled_bands[nearest][block.spin]:
             rows = np.concatenate([extrapolated([rows[:filled], *others], coefficients, team), rows[filled:]])
         left = np.tensordot(coefficients, offsets, axes=1)[: len(structure)]

@@ -11,7 +11,7 @@ from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.crystal.structure import Structure, nearest_image
 from ase_adaptive.numerics.arrays import Array, Integers, Real
 from ase_adaptive.numerics.linalg import combine, overlaps
-from ase_adaptive.parallel import Team
+from ase_adaptive.runtime.threads import Team
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ase_adaptive.electrons.bands import Fields
+from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.model import Model, State
 from ase_adaptive.numerics.arrays import Complex, Real
-from ase_adaptive.scf.protocol import Linear
+from ase_adaptive.scf.algorithms.protocol import Linear
 from ase_adaptive.scf.response import local_density_of_states, response_grid
 
 KERKER_WAVE_NUMBER = 0.8
@@ -23,8 +23,8 @@ def kerker(model: Model, state: State) -> Linear:
     screened[0] = 0
 
     def precondition(residual: Real) -> Real:
-        fields = Fields.of(residual, model.basis)
-        return Fields(fields.smooth + screened * fields.smooth.mean(axis=0), fields.onsite).flat()
+        fields = model.layout.split(residual)
+        return Fields(fields.smooth + screened * fields.smooth.mean(axis=0), fields.others).flat()
 
     return precondition
 
@@ -47,7 +47,7 @@ def ldos(model: Model, state: State) -> Linear:
 
     def precondition(residual: Real) -> Real:
         result = residual.copy()
-        smooth = Fields.of(result, model.basis).smooth[:, : len(grid)]
+        smooth = model.layout.split(result).smooth[:, : len(grid)]
         source = -sum(screening(*pair) for pair in zip(states, smooth, strict=True))
         inverse_diagonal = np.where(grid.g2 > 0, 1 / (grid.g2 / (4 * np.pi) + total.mean()), 0)
         smooth += _conjugate_gradients(

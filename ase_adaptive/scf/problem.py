@@ -6,6 +6,7 @@ from math import sqrt
 from ase_adaptive.electrons.solver import Guess
 from ase_adaptive.model import Model, State, single_precision_error
 from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.scf.algorithms.secants import Secants
 from ase_adaptive.scf.response import (
     LocalResponse,
     Polarisability,
@@ -13,7 +14,6 @@ from ase_adaptive.scf.response import (
     resolved_entries,
     response_grid,
 )
-from ase_adaptive.scf.secants import Secants
 
 # The eigensolver need not bring its part of the energy's error under this share of what is allowed.
 EIGENSOLVER_SHARE = 0.6
@@ -22,7 +22,7 @@ CAREFUL_SHARE = 0.01
 
 
 @dataclass
-class Experience:
+class ResponseHistory:
     """What an SCF learns of the response. That changes little between geometries, so it lasts as long as the grid."""
 
     secants: Secants = field(default_factory=Secants)
@@ -31,13 +31,13 @@ class Experience:
 
 class KohnShamProblem:
     def __init__(
-        self, model: Model, experience: Experience, loosest_residual: float, goal: float, careful: bool
+        self, model: Model, response_history: ResponseHistory, loosest_residual: float, goal: float, careful: bool
     ) -> None:
         """``goal`` is the error allowed in the energy. A ``careful`` scheme needs exact differences of energies."""
         self.model, self._loosest, self._goal, self._careful = model, loosest_residual, goal, careful
         self._coarse = response_grid(model)
         self.resolved = resolved_entries(model, self._coarse)
-        self._experience = experience
+        self._history = response_history
         self._least_tolerance = EIGENSOLVER_SHARE * goal
 
     def evaluate(self, v: Real, near: State | Guess, tolerance: float) -> State:
@@ -55,7 +55,7 @@ class KohnShamProblem:
         return self.model.kernel_form(state, change)
 
     def response(self, state: State) -> LocalResponse:
-        known = self._experience.polarisability
+        known = self._history.polarisability
         if known is None or not known.serves(self.model.structure):
-            known = self._experience.polarisability = local_polarisability(self.model, state.bands, self._coarse)
+            known = self._history.polarisability = local_polarisability(self.model, state.bands, self._coarse)
         return LocalResponse(self.model, state, self._coarse, known)

@@ -8,7 +8,8 @@ less the shift of the Fermi level that keeps the electrons. L and F are low-pass
 Herbst and Levitt, J. Phys.: Condens. Matter 33, 085503 (2021). The second is the f-sum rule with a single pole.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from ase_adaptive.basis.grid import Grid
 from ase_adaptive.crystal.structure import Structure, nearest_image
 from ase_adaptive.electrons.bands import Bands
 from ase_adaptive.electrons.density import weighted_density
+from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.electrons.smearing import Smearing
 from ase_adaptive.model import Model, State
 from ase_adaptive.numerics.arrays import Complex, Integers, Real
@@ -36,8 +38,6 @@ POLARISABILITY_RANGE = 0.2
 XC_SHARE = 1.2
 # That kernel diverges in the vacuum, so it is frozen under this density.
 LEAST_DENSITY = 2e-3
-# Electrons that a Hartree of potential pushes out of one Hubbard orbital of one spin.
-ONSITE_SCREENING = 0.7
 
 
 @dataclass(frozen=True)
@@ -57,10 +57,10 @@ def response_grid(model: Model) -> Grid:
 
 
 def resolved_entries(model: Model, coarse: Grid) -> Integers:
-    """Those of a flat vector that belong to the coarse grid or to Hubbard sites."""
-    spins, stride = model.basis.spins, 2 * len(model.basis.grid)
-    smooth = np.arange(spins)[:, None] * stride + np.arange(2 * len(coarse))
-    return np.append(smooth, spins * stride + np.arange(spins * len(_hubbard_strengths(model))))
+    """Those of a flat vector that belong to the coarse grid or to a component beside the density."""
+    entries = np.arange(len(model.layout.zeros()))
+    smooth, *others = (entries[where] for where in model.layout.slices.values())
+    return np.concatenate([smooth.reshape(model.basis.spins, -1)[:, : 2 * len(coarse)].ravel(), *others])
 
 
 def local_density_of_states(model: Model, bands: Bands, coarse: Grid) -> Real:
@@ -104,7 +104,7 @@ class LocalResponse:
         self._metal_filter = 1 / np.sqrt(1 + (coarse.g2 / METAL_WAVE_NUMBER**2) ** 2)
         self._polarisability = POLARISABILITY_SHARE * polarisability.values
         self._filtered_gradient = 1j * coarse.g_vectors / np.sqrt(1 + coarse.g2**2 / (4 * polarisability.squared_gap))
-        self._hubbard = np.tile(_hubbard_strengths(model), self._spins) * self._spins / 2
+        self._components, self._layout = model.components, replace(model.layout, waves=len(coarse))
 
         density = local_means(model.xc.with_core(state.electrons.density), model.basis.grid, coarse)
         rho = np.maximum(density, LEAST_DENSITY / self._spins).reshape(self._spins, -1)
@@ -114,7 +114,7 @@ class LocalResponse:
         self._xc = XC_SHARE * np.reshape(columns, (self._spins, *density.shape))
 
     def screening(self, potential: Real) -> Real:
-        grid, (smooth, onsite) = self._grid, self._parts(potential)
+        grid, (smooth, others) = self._grid, self._parts(potential)
         result = np.zeros_like(smooth)
         if self._states.any():
             pushed = self._states * np.array([grid.to_real(field * self._metal_filter) for field in smooth])
@@ -127,19 +127,14 @@ class LocalResponse:
                 result[spin] += derivative.conj() * grid.to_fourier(
                     polarisability * grid.to_real(derivative * smooth[spin])
                 )
-        return np.append(result.view(float), ONSITE_SCREENING * 2 / self._spins * onsite)
+        return Fields(result, {part.name: part.model_screening(others[part.name]) for part in self._components}).flat()
 
     def kernel(self, density: Real) -> Real:
-        grid, (smooth, onsite) = self._grid, self._parts(density)
+        grid, (smooth, others) = self._grid, self._parts(density)
         xc = np.einsum("st...,t...->s...", self._xc, np.array([grid.to_real(field) for field in smooth]))
         result = np.array([grid.to_fourier(values) for values in xc]) + grid.coulomb * smooth.sum(axis=0)
-        return np.append(result.view(float), -self._hubbard * onsite)
+        return Fields(result, {part.name: part.model_kernel(others[part.name]) for part in self._components}).flat()
 
-    def _parts(self, vector: Real) -> tuple[Complex, Real]:
-        end = 2 * self._spins * len(self._grid)
-        return vector[:end].view(complex).reshape(self._spins, -1), vector[end:]
-
-
-def _hubbard_strengths(model: Model) -> Real:
-    """U for each entry of one spin's matrices."""
-    return model.hubbard.strengths if model.hubbard else np.zeros(0)
+    def _parts(self, vector: Real) -> tuple[Complex, Mapping[str, Real]]:
+        fields = self._layout.split(vector)
+        return fields.smooth, fields.others

@@ -3,16 +3,21 @@
 Forces and stress are derivatives at fixed orbital coefficients, and need not be symmetrised.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import ClassVar
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar, Protocol
 
 import numpy as np
 
 from ase_adaptive.basis.sphere import Sphere
-from ase_adaptive.electrons.bands import Bands, Electrons, Fields
+from ase_adaptive.electrons.bands import Bands, Electrons
+from ase_adaptive.electrons.fields import Fields
+from ase_adaptive.electrons.hamiltonian import Part
 from ase_adaptive.numerics.arrays import Array, Complex, Real
-from ase_adaptive.parallel import Team
+from ase_adaptive.runtime.threads import Team
+
+# A term's parts of the Hamiltonian, for a spin and the sphere of a k-point.
+Operator = Callable[[int, Sphere, Team], Sequence[Part]]
 
 
 @dataclass(frozen=True)
@@ -21,18 +26,47 @@ class Contribution:
 
     energy: float = 0.0
     potential: Complex | float = 0.0
-    onsite: Real | float = 0.0
+    others: Mapping[str, Real] = field(default_factory=dict)  # the derivative by other components, by their names
+
+
+class Component(Protocol):
+    """A part of the mixed vector beside the density on the grid. Its arrays have the shape (spin, size)."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def size(self) -> int: ...
+
+    def of_bands(self, bands: Bands) -> Real:
+        """Symmetrised, and the same on all ranks."""
+
+    def of_free_atoms(self, moments: Real, spins: int) -> Real: ...
+
+    def symmetrised(self, values: Real) -> Real: ...
+
+    def model_screening(self, potential: Real) -> Real:
+        """A cheap likeness of −χ₀ δV within this component, for the SCF's steps. Symmetric and never negative."""
+
+    def model_kernel(self, change: Real) -> Real:
+        """A cheap likeness of K δρ within this component. Symmetric."""
 
 
 class Term:
     name: ClassVar[str]
     electrostatic: ClassVar[bool] = False
+    cuts_the_vacuum: ClassVar[bool] = False  # the cut breaks the symmetry of its potential a little
+    components: Sequence[Component] = ()  # those that this term adds to the mixed vector
 
     def evaluate(self, density: Fields) -> Contribution:
         return Contribution()
 
+    def operator(self, potential: Fields) -> Operator:
+        """What the term adds to the Hamiltonian beside ``potential.smooth``, which the model applies itself."""
+        return lambda spin, sphere, team: ()
+
     def orbital_energy(self, bands: Bands) -> float:
-        """The energy that the density alone does not give."""
+        """The energy that the mixed vector alone does not give."""
         return 0.0
 
     def kernel(self, density: Fields, change: Fields) -> Contribution:

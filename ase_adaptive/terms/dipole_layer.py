@@ -7,7 +7,8 @@ import numpy as np
 
 from ase_adaptive.basis.atomic_fields import Sites, gaussian_ions
 from ase_adaptive.basis.grid import Grid
-from ase_adaptive.electrons.bands import Electrons, Fields
+from ase_adaptive.electrons.bands import Electrons
+from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.numerics.arrays import Complex, Real
 from ase_adaptive.terms.base import Contribution, Term
 
@@ -29,7 +30,7 @@ class DipoleLayer(Term):
     """E = 2π p² / Ω, where p is the dipole moment along the normal."""
 
     name = "dipole correction"
-    electrostatic = True
+    electrostatic = cuts_the_vacuum = True
 
     def __init__(self, sites: Sites, axis: int, cut: float) -> None:
         self._grid, self._ions = sites.grid, gaussian_ions(sites)[0]

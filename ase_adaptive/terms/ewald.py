@@ -6,7 +6,8 @@ import numpy as np
 
 from ase_adaptive.basis.atomic_fields import Sites, gaussian_ions
 from ase_adaptive.crystal.structure import nearest_image
-from ase_adaptive.electrons.bands import Electrons, Fields
+from ase_adaptive.electrons.bands import Electrons
+from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.numerics.special import erfc
 from ase_adaptive.terms.base import Contribution, Term

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,14 +10,18 @@ from ase_adaptive.basis.atomic_functions import AtomicFunctions
 from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.crystal.structure import Structure
 from ase_adaptive.crystal.symmetry import Symmetry
-from ase_adaptive.electrons.bands import Bands, Electrons, Fields
+from ase_adaptive.electrons.bands import Bands, Electrons
+from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.electrons.hamiltonian import Separable
 from ase_adaptive.numerics.arrays import Array, Real
 from ase_adaptive.numerics.harmonics import rotation_matrix
 from ase_adaptive.numerics.linalg import combine, inverse_square_root, overlaps
-from ase_adaptive.parallel import Team
 from ase_adaptive.pseudo.base import AtomicOrbital, Pseudopotential
-from ase_adaptive.terms.base import Contribution, Term, sum_over_blocks
+from ase_adaptive.runtime.threads import Team
+from ase_adaptive.terms.base import Contribution, Operator, Term, sum_over_blocks
+
+# Electrons that a Hartree of potential pushes out of one orbital of one spin, in the SCF's model of the response.
+ONSITE_SCREENING = 0.7
 
 
 def projection_shells(pseudo: Pseudopotential) -> list[AtomicOrbital]:
@@ -35,46 +40,36 @@ class HubbardSite:
     u: float
 
 
-class Hubbard(Term):
-    """E = Σ U/2 tr(n − n²) over sites and spins. Without spin, the stored matrices are the sum of both spins."""
+class OccupationMatrices:
+    """n_mm′ = Σ f ⟨φ_m|ψ⟩⟨ψ|φ_m′⟩ of all sites in a row: the component of the mixed vector that U needs.
 
-    name = "Hubbard U"
+    Without spin, the one row is the sum of both spins.
+    """
+
+    name = "hubbard"
 
     def __init__(self, structure: Structure, symmetry: Symmetry, sites: Sequence[HubbardSite]) -> None:
         self._structure, self._symmetry, self.sites = structure, symmetry, sites
-        self._orbitals = projection_orbitals(structure)
-        labels = self._orbitals.labels
+        self.orbitals = projection_orbitals(structure)
+        labels = self.orbitals.labels
         rows = [np.flatnonzero((labels[:, 0] == site.atom) & (labels[:, 1] == site.shell)) for site in sites]
-        self._rows, self._sizes = np.concatenate(rows), [len(some) for some in rows]
+        self.rows, self._sizes = np.concatenate(rows), [len(some) for some in rows]
         owner = np.repeat(np.arange(len(sites)), self._sizes)
         self._same_site = owner[:, None] == owner  # picks the stored entries out of one block-diagonal matrix
         self.strengths = np.repeat([site.u for site in sites], np.square(self._sizes))
-        self._identity = np.eye(len(owner))[self._same_site]
+        self.identity = np.eye(len(owner))[self._same_site]
+        self.size = len(self.identity)
 
-    def evaluate(self, density: Fields) -> Contribution:
-        spins = len(density.onsite)
-        n = density.onsite * spins / 2
-        energy = np.sum(self.strengths * n * (self._identity - n)) / spins
-        return Contribution(float(energy), onsite=self.strengths * (self._identity / 2 - n))
-
-    def kernel(self, density: Fields, change: Fields) -> Contribution:
-        return Contribution(onsite=-self.strengths * change.onsite * len(change.onsite) / 2)
-
-    def operator(self, sphere: Sphere, onsite: Real, team: Team) -> list[Separable]:
-        return [Separable(lambda dtype: self._projectors(sphere, dtype, team), self._matrix(onsite))]
-
-    def occupation_matrices(self, bands: Bands) -> Real:
+    def of_bands(self, bands: Bands) -> Real:
         spins = bands.basis.spins
 
         def matrices(spin: int, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Real:
-            amplitudes = overlaps(self._projectors(sphere, orbitals.dtype, team), orbitals, team)
+            amplitudes = overlaps(self.projectors(sphere, orbitals.dtype, team), orbitals, team)
             return np.outer(np.eye(spins)[spin], ((amplitudes * weights) @ amplitudes.conj().T).real[self._same_site])
 
-        return np.array(
-            [self.symmetrised(row) for row in sum_over_blocks(bands, (spins, len(self.strengths)), matrices)]
-        )
+        return self.symmetrised(sum_over_blocks(bands, (spins, self.size), matrices))
 
-    def atomic_matrices(self, moments: Real, spins: int) -> Real:
+    def of_free_atoms(self, moments: Real, spins: int) -> Real:
         """Spherical shells with the free atom's electrons, polarised as far as the moment asks and the shell allows."""
         shares = []
         for site, size in zip(self.sites, self._sizes, strict=True):
@@ -84,13 +79,33 @@ class Hubbard(Term):
             shares.append(
                 np.array([electrons + moment, electrons - moment] if spins == 2 else [2 * electrons]) / (2 * size)
             )
-        return np.repeat(np.transpose(shares), np.square(self._sizes), axis=1) * self._identity
+        return np.repeat(np.transpose(shares), np.square(self._sizes), axis=1) * self.identity
 
     def site_matrices(self, stored: Real) -> list[Real]:
         parts = np.split(stored, np.cumsum(np.square(self._sizes))[:-1])
         return [part.reshape(size, size) for part, size in zip(parts, self._sizes, strict=True)]
 
-    def symmetrised(self, stored: Real) -> Real:
+    def symmetrised(self, values: Real) -> Real:
+        return np.array([self._symmetrised_spin(stored) for stored in values])
+
+    def model_screening(self, potential: Real) -> Real:
+        return ONSITE_SCREENING * 2 / len(potential) * potential
+
+    def model_kernel(self, change: Real) -> Real:
+        """It is exact."""
+        return -self.strengths * change * len(change) / 2
+
+    def projectors(self, sphere: Sphere, dtype: np.dtype, team: Team) -> Array:
+        """The orthogonalised orbitals of the sites."""
+        atomic = self.orbitals.rows(sphere, dtype, team)
+        return combine(inverse_square_root(overlaps(atomic, atomic, team))[:, self.rows], atomic, team)
+
+    def block_diagonal(self, stored: Real) -> Real:
+        matrix = np.zeros(self._same_site.shape)
+        matrix[self._same_site] = stored
+        return matrix
+
+    def _symmetrised_spin(self, stored: Real) -> Real:
         symmetry, matrices = self._symmetry, self.site_matrices(stored)
         number = {(site.atom, site.shell): i for i, site in enumerate(self.sites)}
         turns = {
@@ -106,6 +121,40 @@ class Hubbard(Term):
         turned = (turns[len(stack[0])].mT @ stack @ turns[len(stack[0])] for stack in at_images(symmetry.images))
         return np.concatenate([stack.mean(axis=0).ravel() for stack in turned])
 
+
+class Hubbard(Term):
+    """E = Σ U/2 tr(n − n²) over sites and spins."""
+
+    name = "Hubbard U"
+
+    def __init__(self, structure: Structure, symmetry: Symmetry, sites: Sequence[HubbardSite]) -> None:
+        self._structure, self.matrices = structure, OccupationMatrices(structure, symmetry, sites)
+        self._orbitals, self.components = self.matrices.orbitals, [self.matrices]
+
+    def evaluate(self, density: Fields) -> Contribution:
+        matrices, spins = self.matrices, len(density.others[self.matrices.name])
+        n = density.others[matrices.name] * spins / 2
+        energy = np.sum(matrices.strengths * n * (matrices.identity - n)) / spins
+        return Contribution(float(energy), others={matrices.name: matrices.strengths * (matrices.identity / 2 - n)})
+
+    def kernel(self, density: Fields, change: Fields) -> Contribution:
+        return Contribution(others={self.matrices.name: self.matrices.model_kernel(change.others[self.matrices.name])})
+
+    def operator(self, potential: Fields) -> Operator:
+        couplings = [self.matrices.block_diagonal(stored) for stored in potential.others[self.matrices.name]]
+        return lambda spin, sphere, team: [
+            Separable(partial(self.matrices.projectors, sphere, team=team), couplings[spin])
+        ]
+
+    def occupations(self, density: Fields) -> dict[tuple[int, str], Real]:
+        """From (atom, shell) to matrices of shape (spin, m, m) with eigenvalues from 0 to 1."""
+        stored = density.others[self.matrices.name]
+        by_spin = [self.matrices.site_matrices(row * len(stored) / 2) for row in stored]
+        return {
+            (site.atom, projection_shells(self._structure.pseudos[site.atom])[site.shell].label): np.array(matrices)
+            for site, *matrices in zip(self.matrices.sites, *by_spin, strict=True)
+        }
+
     def forces(self, electrons: Electrons) -> Real:
         return -self._derivative(electrons, (len(self._structure), 3), self._orbitals.gradients)
 
@@ -118,18 +167,25 @@ class Hubbard(Term):
         shape: tuple[int, int],
         of_rows: Callable[[Sphere, Callable[[slice], Array], Team], Real],
     ) -> Real:
-        """The chain rule through S^(-1/2), as in Timrov et al., Phys. Rev. B 102, 235159 (2020), but run backwards."""
-        potentials = np.asarray(self.evaluate(electrons.density).onsite)
+        """δE = 2 Re Σ_i ⟨δφ_i|χ_i⟩ for a change of the atomic orbitals φ, with O = ⟨φ|φ⟩ and V = ∂E/∂n:
+
+            χ = Σ f |ψ⟩⟨ψ|φ⟩ O^(-1/2) V O^(-1/2) + φ (X + X†).
+
+        X is the derivative through O^(-1/2). In the eigenvectors of O, whose eigenvalues are z,
+        δO^(-1/2)_ij = −δO_ij / (√z_i √z_j (√z_i + √z_j)): Timrov et al., Phys. Rev. B 102, 235159 (2020).
+        """
+        matrices = self.matrices
+        potentials = self.evaluate(electrons.density).others[matrices.name]
 
         def derivative(spin: int, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Real:
             atomic = self._orbitals.rows(sphere, orbitals.dtype, team)
             lengths, axes = np.linalg.eigh(overlaps(atomic, atomic, team))
             roots = np.sqrt(np.maximum(lengths, 1e-12))
-            lowdin = ((axes / roots) @ axes.conj().T)[:, self._rows]
+            lowdin = ((axes / roots) @ axes.conj().T)[:, matrices.rows]
             raw = overlaps(atomic, orbitals, team)
             # The partners of the orthogonalised orbitals, as combinations of the bands.
-            partners = (self._matrix(potentials[spin]) @ lowdin.conj().T @ raw * weights).conj().T
-            in_axes = (axes.conj().T @ raw @ partners @ axes[self._rows]) / -(
+            partners = (matrices.block_diagonal(potentials[spin]) @ lowdin.conj().T @ raw * weights).conj().T
+            in_axes = (axes.conj().T @ raw @ partners @ axes[matrices.rows]) / -(
                 np.outer(roots, roots) * (roots[:, None] + roots)
             )
             through_overlap = axes @ (in_axes + in_axes.conj().T) @ axes.conj().T
@@ -137,12 +193,3 @@ class Hubbard(Term):
             return of_rows(sphere, total.__getitem__, team)
 
         return sum_over_blocks(electrons.bands, shape, derivative)
-
-    def _projectors(self, sphere: Sphere, dtype: np.dtype, team: Team) -> Array:
-        atomic = self._orbitals.rows(sphere, dtype, team)
-        return combine(inverse_square_root(overlaps(atomic, atomic, team))[:, self._rows], atomic, team)
-
-    def _matrix(self, stored: Real) -> Real:
-        matrix = np.zeros(self._same_site.shape)
-        matrix[self._same_site] = stored
-        return matrix

@@ -11,7 +11,8 @@ import numpy as np
 
 from ase_adaptive.basis.atomic_fields import Sites, gaussian_ions
 from ase_adaptive.crystal.structure import reciprocal_cell
-from ase_adaptive.electrons.bands import Electrons, Fields
+from ase_adaptive.electrons.bands import Electrons
+from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.numerics.arrays import Complex, Integers, Real
 from ase_adaptive.numerics.special import erfc
 from ase_adaptive.terms.base import Contribution, Term
@@ -25,7 +26,7 @@ SOFTENING = 2.0
 
 class Isolation(Term):
     name = "isolation"
-    electrostatic = True
+    electrostatic = cuts_the_vacuum = True
 
     def __init__(self, sites: Sites, cuts: Real) -> None:
         self._grid = grid = sites.grid

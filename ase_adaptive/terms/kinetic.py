@@ -6,9 +6,11 @@ import numpy as np
 
 from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.electrons.bands import Bands, Electrons
+from ase_adaptive.electrons.fields import Fields
+from ase_adaptive.electrons.hamiltonian import Diagonal
 from ase_adaptive.numerics.arrays import Array, Real
-from ase_adaptive.parallel import Team
-from ase_adaptive.terms.base import Term, sum_over_blocks
+from ase_adaptive.runtime.threads import Team
+from ase_adaptive.terms.base import Operator, Term, sum_over_blocks
 
 # Plane waves at the cutoff cost this many times their energy more, which all but empties them.
 WALL_HEIGHT = 10.0
@@ -28,6 +30,9 @@ class Kinetic(Term):
 
     def diagonal(self, sphere: Sphere) -> Real:
         return sphere.q2 / 2 + WALL_HEIGHT * self.ecut * self._depth(sphere) ** 3
+
+    def operator(self, potential: Fields) -> Operator:
+        return lambda spin, sphere, team: [Diagonal(self.diagonal(sphere))]
 
     def orbital_energy(self, bands: Bands) -> float:
         def energy(_: int, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> float:

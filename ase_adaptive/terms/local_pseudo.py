@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ase_adaptive.basis.atomic_fields import AtomicField, Sites
-from ase_adaptive.electrons.bands import Electrons, Fields
+from ase_adaptive.electrons.bands import Electrons
+from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.terms.base import Contribution, Term

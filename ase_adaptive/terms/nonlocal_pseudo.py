@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,16 +10,12 @@ from ase_adaptive.basis.atomic_functions import AtomicFunctions
 from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.crystal.structure import Structure
 from ase_adaptive.electrons.bands import Bands, Electrons
+from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.electrons.hamiltonian import Separable
 from ase_adaptive.numerics.arrays import Array, Real
-from ase_adaptive.numerics.linalg import overlaps
-from ase_adaptive.parallel import Team
 from ase_adaptive.pseudo.base import Channel, RadialFunction
-from ase_adaptive.terms.base import Term, sum_over_blocks
-
-# Projectors are kept up to this size, and always one set.
-# Building them anew costs a few per cent of a diagonalisation.
-KEPT_BYTES = 160e6
+from ase_adaptive.runtime.threads import Team
+from ase_adaptive.terms.base import Operator, Term, sum_over_blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,20 +55,17 @@ class NonlocalPseudo(Term):
         self.projectors = AtomicFunctions(structure, {p: [radial for _, radial in d] for p, d in diagonal.items()})
         self._strengths = np.array([diagonal[structure.pseudos[a]][n][0] for a, n, _, _ in self.projectors.labels])
         self._structure = structure
-        self._kept: dict[tuple[Sphere, np.dtype], Array] = {}
-        self._kept_bytes = 0
 
-    def operator(self, sphere: Sphere, team: Team) -> list[Separable]:
-        return (
-            [Separable(lambda dtype: self._rows(sphere, dtype, team), self._strengths)] if len(self.projectors) else []
-        )
+    def operator(self, potential: Fields) -> Operator:
+        def parts(spin: int, sphere: Sphere, team: Team) -> list[Separable]:
+            rows = partial(self.projectors.cached_rows, sphere, team=team)
+            return [Separable(rows, self._strengths)] if len(self.projectors) else []
 
-    def release(self) -> None:
-        self._kept, self._kept_bytes = {}, 0
+        return parts
 
     def orbital_energy(self, bands: Bands) -> float:
         def energy(_: int, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> float:
-            return float(self._strengths @ abs(self._project(sphere, orbitals, team)) ** 2 @ weights)
+            return float(self._strengths @ abs(self.projectors.project(sphere, orbitals, team)) ** 2 @ weights)
 
         return float(sum_over_blocks(bands, (), energy))
 
@@ -89,19 +83,5 @@ class NonlocalPseudo(Term):
 
     def _partners(self, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Callable[[slice], Array]:
         """δE = 2 Re Σ_i ⟨δβ_i| D_i Σ_n w_n ψ_n⟩⟨ψ_n|β_i⟩, so one product serves all forces, or all of the stress."""
-        amplitudes = self._strengths[:, None] * self._project(sphere, orbitals, team).conj() * weights
+        amplitudes = self._strengths[:, None] * self.projectors.project(sphere, orbitals, team).conj() * weights
         return lambda rows: amplitudes[rows].astype(orbitals.dtype) @ orbitals
-
-    def _project(self, sphere: Sphere, orbitals: Array, team: Team) -> Array:
-        if (sphere, orbitals.dtype) in self._kept:
-            return overlaps(self._kept[sphere, orbitals.dtype], orbitals, team)
-        return self.projectors.project(sphere, orbitals, team)
-
-    def _rows(self, sphere: Sphere, dtype: np.dtype, team: Team) -> Array:
-        if (sphere, dtype) in self._kept:
-            return self._kept[sphere, dtype]
-        rows = self.projectors.rows(sphere, dtype, team)
-        if (not self._kept or self._kept_bytes + rows.nbytes <= KEPT_BYTES) and (sphere, dtype) not in self._kept:
-            self._kept[sphere, dtype] = rows
-            self._kept_bytes += rows.nbytes
-        return rows

@@ -1,13 +1,15 @@
 """Exchange and correlation, with the model core charge of Louie, Froyen and Cohen, Phys. Rev. B 26, 1738 (1982)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
 from ase_adaptive.basis.atomic_fields import AtomicField, Sites
-from ase_adaptive.electrons.bands import Electrons, Fields
+from ase_adaptive.electrons.bands import Electrons
+from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.numerics.arrays import Complex, Real
-from ase_adaptive.parallel import LARGEST_ARRAY, SECOND_ARRAY, Team
+from ase_adaptive.runtime.threads import Team
 from ase_adaptive.terms.base import Contribution, Term
 from ase_adaptive.xc import Functional
 from ase_adaptive.xc.odd_extension import OddExtension
@@ -36,8 +38,6 @@ class ExchangeCorrelation(Term):
         return self._evaluate(density)[0]
 
     def kernel(self, density: Fields, change: Fields) -> Contribution:
-        values, changes = self._on_grid(self.with_core(density)), self._on_grid(change.smooth, SECOND_ARRAY)
-
         def respond(points: slice) -> None:
             rho, delta = values[..., points], changes[..., points]
             sigma, half = _contracted(rho, rho), _contracted(rho, delta)
@@ -47,8 +47,9 @@ class ExchangeCorrelation(Term):
                 delta[:, 1:] = _flux(d_sigma, rho) + _flux(self._functional.evaluate(rho[:, 0], sigma).d_sigma, delta)
             delta[:, 0] = d_rho
 
-        self._over_points(respond, values.shape[2])
-        return Contribution(potential=self._potential(changes))
+        with self._on_grid(self.with_core(density)) as values, self._on_grid(change.smooth) as changes:
+            self._over_points(respond, values.shape[2])
+            return Contribution(potential=self._potential(changes))
 
     def forces(self, electrons: Electrons) -> Real | float:
         if not self._core.field.any():
@@ -67,7 +68,6 @@ class ExchangeCorrelation(Term):
         """Also ∫ ∂e/∂∇ρ ⊗ ∇ρ. The last result is kept for the forces and the stress."""
         if self._last is not None and self._last[0] is density:
             return self._last[1:]
-        values = self._on_grid(self.with_core(density))
 
         def differentiate(points: slice) -> tuple[float, Real | float]:
             rho, tensor = values[..., points], 0.0
@@ -79,27 +79,29 @@ class ExchangeCorrelation(Term):
             rho[:, 0] = result.d_rho
             return result.energy.sum(), tensor
 
-        parts, element = self._over_points(differentiate, values.shape[2]), self._grid.volume / values.shape[2]
-        contribution = Contribution(float(sum(part[0] for part in parts) * element), self._potential(values))
+        with self._on_grid(self.with_core(density)) as values:
+            parts, element = self._over_points(differentiate, values.shape[2]), self._grid.volume / values.shape[2]
+            contribution = Contribution(float(sum(part[0] for part in parts) * element), self._potential(values))
         self._last = density, contribution, sum((part[1] for part in parts), np.zeros((3, 3))) * element
         return self._last[1:]
 
     def with_core(self, density: Fields) -> Complex:
         return density.smooth + self._core.field / len(density.smooth)
 
-    def _on_grid(self, fields: Complex, name: str = LARGEST_ARRAY) -> Real:
-        """Values and gradients, in the work array of that name."""
+    @contextmanager
+    def _on_grid(self, fields: Complex) -> Iterator[Real]:
+        """Values and gradients, in a work array."""
         grid = self._grid
         shape = len(fields), 4 if self._functional.uses_gradient else 1, int(np.prod(grid.shape))
-        values = self._team.scratch.array(name, shape, float)
 
         def transform(index: tuple[int, ...]) -> None:
             spin, component = index
             field = fields[spin] * grid.g_vectors[component - 1] * 1j if component else fields[spin]
             values[index] = grid.to_real(field).ravel()
 
-        self._team.map(transform, list(np.ndindex(values.shape[:2])))
-        return values
+        with self._team.scratch.lend(shape, float) as values:
+            self._team.map(transform, list(np.ndindex(values.shape[:2])))
+            yield values
 
     def _potential(self, derivatives: Real) -> Complex:
         grid = self._grid

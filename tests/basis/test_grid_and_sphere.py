@@ -6,7 +6,7 @@ from ase_adaptive.basis.atomic_functions import AtomicFunctions
 from ase_adaptive.basis.sphere import Form, Sphere
 from ase_adaptive.crystal.structure import Structure, reciprocal_cell
 from ase_adaptive.numerics.harmonics import solid_harmonics
-from ase_adaptive.parallel import Team
+from ase_adaptive.runtime.threads import Team
 from tests.builders import SKEWED, grid_for, pseudos, random_array
 
 POINTS = np.random.default_rng(0).random((7, 3))

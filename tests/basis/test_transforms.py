@@ -8,7 +8,7 @@ from ase_adaptive.basis.kernels import matrix
 from ase_adaptive.basis.sphere import Form, Sphere
 from ase_adaptive.basis.transforms import METHODS, LocalPotential, Method, Transforms, sum_squares
 from ase_adaptive.numerics.arrays import Array, Complex, Real
-from ase_adaptive.parallel import Team
+from ase_adaptive.runtime.threads import Team
 from tests.builders import SKEWED, grid_for, random_array
 
 ECUT = 4.0

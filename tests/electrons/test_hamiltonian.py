@@ -12,14 +12,13 @@ from ase_adaptive.basis.sphere import Form
 from ase_adaptive.crystal.kpoints import listed
 from ase_adaptive.crystal.structure import Structure
 from ase_adaptive.crystal.symmetry import no_symmetry
-from ase_adaptive.electrons.bands import Fields
 from ase_adaptive.electrons.eigensolver import davidson
 from ase_adaptive.electrons.occupations import Filling
 from ase_adaptive.electrons.solver import BandSolver
 from ase_adaptive.errors import NumericalFailure
 from ase_adaptive.model import Model
 from ase_adaptive.numerics.arrays import Array, Complex
-from ase_adaptive.parallel import Team
+from ase_adaptive.runtime.threads import Team
 from ase_adaptive.xc import get_functional
 from tests.builders import SKEWED, basis_for, grid_for, pseudos, random_array, random_orbitals
 
@@ -62,7 +61,7 @@ def problem(request: pytest.FixtureRequest, team: Team) -> Problem:
     assert basis.spheres[0].form is request.param
     model = Model(Sites(grid, structure), no_symmetry(structure), basis, Filling(18, None), get_functional("LDA"))
     potential = model.atomic_potential(np.zeros(3))
-    return Problem(model.solver(potential), dense_hamiltonian(model, Fields.of(potential, basis).smooth[0]))
+    return Problem(model.solver(potential), dense_hamiltonian(model, model.layout.split(potential).smooth[0]))
 
 
 @pytest.mark.parametrize("single", [False, True])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ase_adaptive.numerics import linalg
-from ase_adaptive.parallel import Team
+from ase_adaptive.runtime.threads import Team
 from tests.builders import random_array
 
 

@@ -11,7 +11,7 @@ from ase.units import Bohr, Hartree
 from numpy.testing import assert_allclose
 
 from ase_adaptive import AdaptiveDFT
-from ase_adaptive.dispersion import METHODS, PACKAGES, check_dispersion, dispersion_correction
+from ase_adaptive.planning.dispersion import METHODS, PACKAGES, check_dispersion, dispersion_correction
 
 pytestmark = pytest.mark.filterwarnings("ignore:ecut=")
 

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 from ase_adaptive import AdaptiveDFT
 from ase_adaptive.basis.basis import Block
-from ase_adaptive.getters.results import DFTGetters
+from ase_adaptive.calculator.getters import DFTGetters
 from ase_adaptive.properties import spectrum
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:ecut=")]

@@ -65,9 +65,9 @@ def test_a_file_for_another_element_is_refused(tmp_path: Path) -> None:
 
 def test_a_foreign_functional_is_warned_about_once() -> None:
     pseudos = load_pseudopotentials(["Si", "Si", "O"], {"Si": "GTH-PADE-q4", "O": "gth"}, "PBE")
-    (warning,) = functional_warnings(pseudos, "GGA_X_PBE+GGA_C_PBE")
+    (warning,) = map(str, functional_warnings(pseudos, "GGA_X_PBE+GGA_C_PBE"))
     assert "of Si (GTH-PADE-q4) was made for LDA" in warning
-    assert functional_warnings(pseudos[:2], "LDA") == []
+    assert list(functional_warnings(pseudos[:2], "LDA")) == []
 
 
 def test_reading_a_file_imports_nothing_heavy(tmp_path: Path) -> None:

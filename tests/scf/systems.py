@@ -7,7 +7,6 @@ import numpy as np
 from ase import Atoms
 from ase.build import bulk, fcc100
 
-from ase_adaptive.electrons.bands import Fields
 from ase_adaptive.model import Model, State
 from ase_adaptive.numerics.arrays import Real
 from tests.calculations import calculator
@@ -28,7 +27,7 @@ SYSTEMS: dict[str, tuple[Atoms, dict[str, Any]]] = {
 
 def model_and_state(atoms: Atoms) -> tuple[Model, State]:
     atoms.get_potential_energy()
-    return atoms.calc._solution.model, atoms.calc._solution.state
+    return atoms.calc._solved.model, atoms.calc._solved.state
 
 
 @cache
@@ -43,8 +42,9 @@ def solved(name: str) -> tuple[Model, State]:
 def flat(model: Model, values: Real, spins: tuple[float, float] = (1, 1)) -> Real:
     """The potential with these values on the grid, times a factor for each spin."""
     smooth = np.outer(spins[: model.basis.spins], model.basis.grid.to_fourier(values))
-    onsite = np.zeros((len(smooth), len(model.hubbard.strengths) if model.hubbard else 0))
-    return Fields(smooth, onsite).flat()
+    vector = model.layout.zeros()
+    model.layout.split(vector).smooth[:] = smooth
+    return vector
 
 
 def along(model: Model, axis: int) -> Real:

@@ -9,7 +9,7 @@ from ase.build import bulk
 from ase.calculators.calculator import SCFError
 from ase.units import Hartree
 
-from ase_adaptive.scf.secants import HISTORY
+from ase_adaptive.scf.algorithms.secants import HISTORY
 from tests.calculations import WHOLE_CALCULATIONS, aluminium, calculator
 from tests.comparisons import TIGHT, attached, gamma_centred
 from tests.scf.systems import model_and_state

@@ -9,7 +9,7 @@ from ase.build import bulk
 from numpy.testing import assert_allclose
 
 from ase_adaptive.numerics.arrays import Array, Real
-from ase_adaptive.parallel import Team
+from ase_adaptive.runtime.threads import Team
 from ase_adaptive.scf.extrapolation import BLUR, FARTHEST, WarmStart, interpolation_weights
 from ase_adaptive.scf.orbital_transfer import OrbitalSet, extrapolated, following_atoms
 from tests.calculations import WHOLE_CALCULATIONS, calculator, hydrogen, silicon

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ase_adaptive.electrons.bands import Fields
 from ase_adaptive.scf.preconditioners import identity, kerker, ldos
 from ase_adaptive.scf.response import local_density_of_states, response_grid
 from tests.calculations import WHOLE_CALCULATIONS
@@ -34,7 +33,7 @@ def test_ldos_inverts_the_dielectric_operator_of_its_model(name: str) -> None:
     assert np.linalg.norm(step - residual) > 0.1 * np.linalg.norm(residual)
 
     states = local_density_of_states(model, state.bands, grid)
-    fields, expected = (Fields.of(vector, model.basis).smooth[:, : len(grid)] for vector in (step, residual))
+    fields, expected = (model.layout.split(vector).smooth[:, : len(grid)] for vector in (step, residual))
     values = np.array([grid.to_real(field) for field in fields])
     pushed = (states * (values - (states * values).sum() / states.sum())).sum(axis=0)
     assert_allclose(fields + grid.coulomb * grid.to_fourier(pushed), expected, atol=1e-3 * abs(expected).max())

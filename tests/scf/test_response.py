@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ase_adaptive.electrons.bands import Fields
-from ase_adaptive.scf.problem import Experience, KohnShamProblem
+from ase_adaptive.scf.problem import KohnShamProblem, ResponseHistory
 from ase_adaptive.scf.response import local_density_of_states, local_means, response_grid
 from tests.calculations import WHOLE_CALCULATIONS
 from tests.scf.systems import SYSTEMS, along, flat, pushed_away, solved, wave
@@ -15,7 +14,7 @@ pytestmark = WHOLE_CALCULATIONS
 
 def response_of(name: str) -> tuple:
     model, state = solved(name)
-    problem = KohnShamProblem(model, Experience(), 1.0, 0.0, careful=False)
+    problem = KohnShamProblem(model, ResponseHistory(), 1.0, 0.0, careful=False)
     return problem.response(state), problem.resolved
 
 
@@ -26,8 +25,8 @@ def test_both_halves_are_symmetric_and_the_screening_positive(name: str) -> None
     generator = np.random.default_rng(0)
     vectors = np.array([flat(model, generator.normal(size=model.basis.grid.shape), (1, -n)) for n in range(6)])
     for vector in vectors:
-        onsite = Fields.of(vector, model.basis).onsite
-        onsite[:] = generator.normal(size=onsite.shape)
+        for onsite in model.layout.split(vector).others.values():
+            onsite[:] = generator.normal(size=onsite.shape)
     vectors = np.ascontiguousarray(vectors[:, resolved])
     screening, kernel = (
         vectors @ np.transpose([*map(half, vectors)]) for half in (response.screening, response.kernel)

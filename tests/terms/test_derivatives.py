@@ -11,14 +11,15 @@ from ase_adaptive.basis.basis import Basis
 from ase_adaptive.crystal.kpoints import listed
 from ase_adaptive.crystal.structure import Structure
 from ase_adaptive.crystal.symmetry import no_symmetry
-from ase_adaptive.electrons.bands import Bands, Electrons, Fields
+from ase_adaptive.electrons.bands import Bands, Electrons
+from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.electrons.occupations import Filling
 from ase_adaptive.model import Model
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.terms.base import Contribution
 from ase_adaptive.terms.dipole_layer import DipoleLayer
-from ase_adaptive.terms.hubbard import HubbardSite, projection_shells
+from ase_adaptive.terms.hubbard import Hubbard, HubbardSite, projection_shells
 from ase_adaptive.terms.isolation import Isolation
 from ase_adaptive.xc import get_functional
 from tests.builders import SKEWED, basis_for, grid_for, pseudos, random_array, random_bands, strained
@@ -52,7 +53,15 @@ class System:
         sites = Sites(basis.grid, Structure(basis.grid.cell, self.positions, self.pseudos))
         corrections = [DipoleLayer(sites, 1, 0.83), Isolation(sites, np.array([0.9, 0.83, 0.05]))]
         symmetry, functional = no_symmetry(sites.structure), get_functional(self.xc)
-        return Model(sites, symmetry, basis, Filling(1.0, None), functional, WALL, self.hubbard, corrections)
+        return Model(
+            sites,
+            symmetry,
+            basis,
+            Filling(1.0, None),
+            functional,
+            WALL,
+            [*corrections, Hubbard(sites.structure, symmetry, self.hubbard)],
+        )
 
     def energies(self) -> Real:
         model = self.model()
@@ -100,7 +109,8 @@ def compare(model: Model, analytic: list[float], numeric: Real, nonzero: set[str
 
 
 def flat(part: Contribution, like: Fields) -> Real:
-    return Fields(np.zeros_like(like.smooth) + part.potential, np.zeros_like(like.onsite) + part.onsite).flat()
+    others = {name: np.zeros_like(values) + part.others.get(name, 0) for name, values in like.others.items()}
+    return Fields(np.zeros_like(like.smooth) + part.potential, others).flat()
 
 
 def density_and_change(system: System, model: Model) -> tuple[Real, Real]:
@@ -134,10 +144,10 @@ def test_hamiltonian_is_the_derivative_by_the_orbitals(system: System) -> None:
 def test_potential_is_the_derivative_by_the_density(system: System) -> None:
     model = system.model()
     density, change = density_and_change(system, model)
-    fields = Fields.of(density, model.basis)
+    fields = model.layout.split(density)
 
     def energies(step: float) -> Real:
-        moved = Fields.of(density + step * change, model.basis)
+        moved = model.layout.split(density + step * change)
         return np.array([term.evaluate(moved).energy for term in model.terms])
 
     analytic = [flat(term.evaluate(fields), fields) @ change for term in model.terms]
@@ -147,10 +157,10 @@ def test_potential_is_the_derivative_by_the_density(system: System) -> None:
 def test_kernel_is_the_derivative_of_the_potential(system: System) -> None:
     model = system.model()
     density, change = density_and_change(system, model)
-    fields, delta = Fields.of(density, model.basis), Fields.of(change, model.basis)
+    fields, delta = model.layout.split(density), model.layout.split(change)
 
     def potentials(step: float) -> Real:
-        moved = Fields.of(density + step * change, model.basis)
+        moved = model.layout.split(density + step * change)
         return np.array([flat(term.evaluate(moved), fields) for term in model.terms])
 
     for term, numeric in zip(model.terms, slope(potentials), strict=True):
@@ -161,7 +171,7 @@ def test_kernel_is_the_derivative_of_the_potential(system: System) -> None:
 
 def test_forces_are_the_derivative_by_each_atom(system: System) -> None:
     model = system.model()
-    electrons = Electrons(system.bands, model.density(system.bands))
+    electrons = Electrons(system.bands, model.density(system.bands), None)
     forces = [np.zeros(system.positions.shape) + term.forces(electrons) for term in model.terms]
     for atom, pseudo in enumerate(system.pseudos):
         direction = np.zeros(system.positions.shape)
@@ -177,7 +187,7 @@ def test_forces_are_the_derivative_by_each_atom(system: System) -> None:
 @pytest.mark.parametrize("seed", [3, 4])
 def test_stress_is_the_derivative_by_the_strain(system: System, seed: int) -> None:
     model = system.model()
-    electrons = Electrons(system.bands, model.density(system.bands))
+    electrons = Electrons(system.bands, model.density(system.bands), None)
     strain = random_array(np.random.default_rng(seed), (3, 3))
     strain = (strain + strain.T) / 4
     numeric = slope(lambda step: system.in_basis(strained(model.basis, step * strain)).energies(), 2e-5)

@@ -8,8 +8,8 @@ from ase.units import Bohr
 from ase_adaptive.crystal.kpoints import listed
 from ase_adaptive.crystal.structure import Structure
 from ase_adaptive.crystal.symmetry import find_symmetry, no_symmetry
-from ase_adaptive.electrons.bands import Fields
-from ase_adaptive.parallel import Team
+from ase_adaptive.electrons.fields import Fields
+from ase_adaptive.runtime.threads import Team
 from ase_adaptive.terms.hubbard import Hubbard, HubbardSite, projection_orbitals, projection_shells
 from tests.builders import SKEWED, basis_for, grid_for, pseudos, random_bands
 
@@ -28,10 +28,12 @@ def test_lowdin_orbitals_as_bands_give_dudarevs_energy(spins: int) -> None:
     basis = basis_for(grid_for(SKEWED, 8.0), 8.0, listed(np.array([[0.1, 0.3, -0.2]])), spins)
     left, _, right = np.linalg.svd(functions.rows(basis.spheres[0], np.dtype(complex), Team()), full_matrices=False)
     bands = random_bands(np.random.default_rng(0), basis, len(functions))
-    matrices = hubbard.occupation_matrices(replace(bands, orbitals=dict.fromkeys(basis.blocks, left @ right)))
+    matrices = hubbard.matrices.of_bands(replace(bands, orbitals=dict.fromkeys(basis.blocks, left @ right)))
     f = bands.occupations.fractions[:, 0, (functions.labels[:, :2] == [1, nickel.shell]).all(axis=1)]
     np.testing.assert_allclose(matrices, [2 / spins * np.diag(row).ravel() for row in f], atol=1e-10)
-    assert hubbard.evaluate(Fields(None, matrices)).energy == pytest.approx(U / spins * (f * (1 - f)).sum())
+    assert hubbard.evaluate(Fields(None, {"hubbard": matrices})).energy == pytest.approx(
+        U / spins * (f * (1 - f)).sum()
+    )
 
 
 @pytest.mark.parametrize(("symbol", "label", "degeneracies"), [("Ni", "3d", [2, 3]), ("Ce", "4f", [1, 3, 3])])
@@ -42,7 +44,7 @@ def test_cubic_symmetry_splits_a_shell_as_the_crystal_field_does(symbol: str, la
     symmetry, structure = find_symmetry(structure, atoms.numbers, (8, 8, 8), lambda _: True)
     hubbard = Hubbard(structure, symmetry, [site(structure, atom, label) for atom in (0, 1)])
     noise = np.random.default_rng(0).standard_normal((2, sum(degeneracies), sum(degeneracies)))
-    first, second = hubbard.site_matrices(hubbard.symmetrised((noise + noise.mT).ravel()))
+    first, second = hubbard.matrices.site_matrices(hubbard.matrices.symmetrised((noise + noise.mT).reshape(1, -1))[0])
     np.testing.assert_allclose(first, second, atol=1e-12)
     assert first.trace() == pytest.approx(np.einsum("sii", noise).sum())
     assert sorted(np.unique(np.linalg.eigvalsh(first).round(8), return_counts=True)[1]) == degeneracies
@@ -54,7 +56,8 @@ def test_atomic_matrices_are_polarised_as_far_as_the_shell_allows() -> None:
 
     def traces(moments: list[float], spins: int) -> list:
         return [
-            [m.trace() for m in hubbard.site_matrices(row)] for row in hubbard.atomic_matrices(np.array(moments), spins)
+            [m.trace() for m in hubbard.matrices.site_matrices(row)]
+            for row in hubbard.matrices.of_free_atoms(np.array(moments), spins)
         ]
 
     np.testing.assert_allclose(traces([2, -5], 2), [[4, 1], [2, 5]])

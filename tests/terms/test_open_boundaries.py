@@ -6,7 +6,7 @@ from scipy.special import erf
 
 from ase_adaptive.basis.atomic_fields import AtomicField, Gaussian, Sites
 from ase_adaptive.crystal.structure import Structure
-from ase_adaptive.electrons.bands import Fields
+from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.terms.base import Term
 from ase_adaptive.terms.dipole_layer import DipoleLayer
@@ -25,7 +25,7 @@ BOXES = {"cubic": 16 * np.eye(3), "skewed": np.array([[17.0, 0, 1], [4, 16, 0], 
 def clouds(cell: Real, centre: Real, electrons: list[float]) -> tuple[Sites, Fields]:
     sites = Sites(grid_for(cell, 6.0), Structure(cell, centre + OFFSETS @ np.linalg.inv(cell), IONS))
     field = AtomicField(sites, lambda _: Gaussian(1.0, WIDTH), np.array(electrons)).field
-    return sites, Fields(field[None], np.zeros((1, 0)))
+    return sites, Fields(field[None])
 
 
 def electrostatic_terms(sites: Sites, *corrections: Term) -> list[Term]:

@@ -14,8 +14,8 @@ from ase_adaptive.electrons.bands import Bands, Electrons
 from ase_adaptive.electrons.occupations import Filling
 from ase_adaptive.model import Model
 from ase_adaptive.numerics.arrays import Array
-from ase_adaptive.parallel import Team
-from ase_adaptive.terms.hubbard import HubbardSite, projection_shells
+from ase_adaptive.runtime.threads import Team
+from ase_adaptive.terms.hubbard import Hubbard, HubbardSite, projection_shells
 from ase_adaptive.xc import get_functional
 from tests.builders import SKEWED, basis_for, grid_for, pseudos, random_bands
 
@@ -46,8 +46,16 @@ def test_real_form_matches_the_complex_one(form: Form, team: Team) -> None:
 
     def results(bands: Bands, symmetrise: bool) -> dict[str, Array]:
         group = symmetry if symmetrise else no_symmetry(structure)
-        model = Model(Sites(grid, structure), group, bands.basis, Filling(1, None), get_functional("PBE"), 1, hubbard)
-        electrons = Electrons(bands, model.density(bands))
+        model = Model(
+            Sites(grid, structure),
+            group,
+            bands.basis,
+            Filling(1, None),
+            get_functional("PBE"),
+            1,
+            [Hubbard(structure, group, hubbard)],
+        )
+        electrons = Electrons(bands, model.density(bands), None)
         found = {"density": electrons.density.flat()}
         for term in model.terms:
             found[f"{term.name} energy"] = term.evaluate(electrons.density).energy + term.orbital_energy(bands)

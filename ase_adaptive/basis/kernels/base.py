@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from ase_adaptive.numerics.arrays import Array, Integers, Real
-from ase_adaptive.parallel import Scratch
+from ase_adaptive.runtime.threads import Scratch
 
 
 @dataclass(frozen=True)

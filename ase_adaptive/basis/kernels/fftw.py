@@ -10,7 +10,7 @@ import pyfftw
 from ase_adaptive.basis.kernels.base import Box
 from ase_adaptive.basis.kernels.matrix import FOLD, MatrixKernel
 from ase_adaptive.numerics.arrays import Array, Integers, Real
-from ase_adaptive.parallel import Scratch
+from ase_adaptive.runtime.threads import Scratch
 
 PLANNING_SECONDS = 0.2
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from ase_adaptive.basis.kernels.base import Box
 from ase_adaptive.numerics.arrays import Array, Integers, Real
-from ase_adaptive.parallel import Scratch
+from ase_adaptive.runtime.threads import Scratch
 
 # From the signs (++, +−, −+, −−) of α and β to the factors of (cos cos, cos sin, sin cos, sin sin).
 FOLD = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [-1, 1, 1, -1]], float)

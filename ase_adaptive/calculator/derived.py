@@ -1,0 +1,48 @@
+"""What has been derived from a converged solution, ASE's ``results`` among it."""
+
+from functools import cached_property
+from typing import Any
+
+from ase.units import Bohr, Hartree
+
+from ase_adaptive.calculator.band_view import BandView
+from ase_adaptive.planning.dispersion import Correction, dispersion_correction
+from ase_adaptive.planning.vacuum import finite_axes, vacuum_cuts
+from ase_adaptive.properties.dipole import dipole_moment
+from ase_adaptive.run.solution import Solution
+
+
+class Derived:
+    """Owns every cache of the getters. The calculator drops it with the solution, and never pickles it."""
+
+    def __init__(self, solution: Solution) -> None:
+        self.solution, self.scf = solution, BandView(solution)
+        self.path: tuple[Any, BandView] | None = None  # the last that was asked for, after its normalised form
+
+    @cached_property
+    def dispersion(self) -> Correction | None:
+        plan, settings = self.solution.plan, self.solution.plan.settings
+        if settings.dispersion is None:
+            return None
+        mine = dispersion_correction(settings.dispersion, settings.xc, plan.atoms, settings.charge, plan.threads)
+        return plan.ranks.broadcast(mine)  # threaded sums differ in the last bit
+
+    def results(self, with_stress: bool, exact_fermi_level: bool) -> dict[str, Any]:
+        """In eV and Å, with what the Kohn-Sham model does not give itself: dispersion, dipole and Fermi level."""
+        solution, correction, atoms = self.solution, self.dispersion, self.solution.plan.atoms
+        energy, forces, stress = (correction.energy, correction.forces, correction.stress) if correction else (0, 0, 0)
+        results = {
+            "energy": float((solution.energy + energy) * Hartree),
+            "free_energy": float((solution.state.energy + energy) * Hartree),
+            "forces": (solution.forces + forces) * (Hartree / Bohr),
+            "magmom": float(solution.moments.sum()),
+            "magmoms": solution.moments.copy(),
+        }
+        if with_stress or "stress" in solution.computed:
+            results["stress"] = (solution.stress + stress).flat[[0, 4, 8, 5, 2, 1]] * (Hartree / Bohr**3)
+        if (open_axes := finite_axes(atoms)).any():
+            model, density = solution.model, solution.state.electrons.density.total
+            cuts = vacuum_cuts(atoms)
+            results["dipole"] = dipole_moment(model.structure, model.basis.grid, density, open_axes, cuts) * Bohr
+        results["fermi_level"] = self.scf.fermi_levels(exact_fermi_level)[1] * Hartree
+        return results

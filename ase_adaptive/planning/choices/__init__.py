@@ -1,0 +1,92 @@
+"""What is chosen for the user, from the atoms and the keywords. Hartree and Bohr from here down."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from ase import Atoms
+from ase.units import Bohr, Hartree
+
+from ase_adaptive.basis.grid import Shape
+from ase_adaptive.electrons.occupations import Filling
+from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.parameters import Settings
+from ase_adaptive.planning.choices.discretisation import KeptChoices, check_cutoff, choose_kpts, choose_shape, kept_for
+from ase_adaptive.planning.choices.electrons import choose_bands, choose_moments, make_smearing
+from ase_adaptive.planning.choices.electrostatics import Electrostatics, choose_electrostatics
+from ase_adaptive.planning.choices.hubbard import choose_hubbard_sites
+from ase_adaptive.planning.sampling import MeshChoice, PointList
+from ase_adaptive.planning.vacuum import finite_axes, vacuum_cuts
+from ase_adaptive.pseudo.base import Pseudopotential
+from ase_adaptive.pseudo.library import functional_warnings
+from ase_adaptive.terms.hubbard import HubbardSite
+from ase_adaptive.warnings import LowCutoffWarning, OddElectronsWarning
+
+__all__ = ["Choices", "KeptChoices", "choice_warnings", "choose"]
+
+
+@dataclass(frozen=True, eq=False)
+class Choices:
+    pseudos: tuple[Pseudopotential, ...]
+    ecut: float
+    kpts: MeshChoice | PointList
+    shape: Shape
+    first_cell: Real  # for which the automatic mesh and grid were chosen
+    spins: int
+    moments: Real  # to start from
+    filling: Filling
+    bands: int  # to start with, the eigensolver's spare ones included
+    electrostatics: Electrostatics
+    dipole_axis: int | None
+    cuts: dict[int, float]  # the axes along which the electrostatics has no images, and where the structure ends
+    hubbard: tuple[HubbardSite, ...]
+
+
+def choose(
+    atoms: Atoms, settings: Settings, pseudos: tuple[Pseudopotential, ...], kept: KeptChoices | None = None
+) -> Choices:
+    cell = atoms.cell.array / Bohr
+    ecut = max(pseudo.ecut for pseudo in pseudos) if settings.ecut is None else settings.ecut / Hartree
+    kept = kept_for(cell, kept)
+    moments, fixed_moment = choose_moments(atoms, settings, pseudos)
+    spins = 2 if moments.any() or fixed_moment is not None or settings.spinpol else 1
+    electrons = sum(pseudo.valence for pseudo in pseudos) - settings.charge
+    filling = Filling(electrons, make_smearing(settings.smearing), fixed_moment, settings.nbands)
+    bands = choose_bands(filling, spins, moments)
+    check_cutoff(cell, ecut, settings.nbands or bands, settings)
+    electrostatics, dipole_axis = choose_electrostatics(atoms, settings)
+    return Choices(
+        pseudos=pseudos,
+        ecut=ecut,
+        kpts=choose_kpts(atoms, settings, kept),
+        shape=choose_shape(atoms, cell, ecut, settings, kept),
+        first_cell=kept.first_cell,
+        spins=spins,
+        moments=moments,
+        filling=filling,
+        bands=bands,
+        electrostatics=electrostatics,
+        dipole_axis=dipole_axis,
+        cuts={
+            a: cut
+            for a, cut in enumerate(vacuum_cuts(atoms).tolist())
+            if electrostatics == "isolated" or a == dipole_axis
+        },
+        hubbard=choose_hubbard_sites(settings.hubbard, pseudos),
+    )
+
+
+def choice_warnings(atoms: Atoms, settings: Settings, choices: Choices) -> Iterator[Warning]:
+    yield from functional_warnings(choices.pseudos, settings.xc)
+    if settings.ecut is not None:
+        hardest = max(choices.pseudos, key=lambda pseudo: pseudo.ecut)
+        if choices.ecut < 0.5 * hardest.ecut:
+            yield LowCutoffWarning(
+                f"ecut={settings.ecut:g} eV is far below the {hardest.ecut * Hartree:.0f} eV that {hardest.symbol} "
+                f"({hardest.name}) needs, so the results may be meaningless. Raise it, or leave it out."
+            )
+    is_molecule = finite_axes(atoms).all()
+    if is_molecule and choices.spins == 1 and settings.spinpol is None and round(choices.filling.electrons) % 2:
+        yield OddElectronsWarning(
+            f"The molecule has an odd number of electrons, {choices.filling.electrons:g}, but the calculation has no "
+            "spin. Pass spinpol=True, or spinpol=False if that is what you want."
+        )

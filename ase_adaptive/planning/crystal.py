@@ -1,0 +1,35 @@
+"""The symmetry and the irreducible k-points of a calculation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from ase import Atoms
+from ase.units import Bohr
+
+from ase_adaptive.crystal.kpoints import KPoints, Mesh, listed
+from ase_adaptive.crystal.structure import Structure
+from ase_adaptive.crystal.symmetry import Symmetry, find_symmetry, no_symmetry
+from ase_adaptive.parameters import Settings
+from ase_adaptive.planning.choices import Choices
+from ase_adaptive.planning.sampling import PointList
+
+
+@dataclass(frozen=True, eq=False)
+class Crystal:
+    structure: Structure  # made exactly symmetric
+    symmetry: Symmetry
+    kpoints: KPoints
+
+
+def analyse(atoms: Atoms, settings: Settings, choices: Choices) -> Crystal:
+    """Allocates nothing large."""
+    cell = atoms.cell.array / Bohr
+    structure = Structure(cell, np.linalg.solve(atoms.cell.array.T, atoms.positions.T).T, choices.pseudos)
+    if isinstance(choices.kpts, PointList):
+        return Crystal(structure, no_symmetry(structure), listed(choices.kpts.points))
+    mesh, symmetry = Mesh(choices.kpts.size, choices.kpts.offset), no_symmetry(structure)
+    if settings.symmetry:
+        hubbard = [tuple((s.shell, s.u) for s in choices.hubbard if s.atom == atom) for atom in range(len(atoms))]
+        labels = list(zip(choices.pseudos, choices.moments.tolist(), hubbard, strict=True))
+        symmetry, structure = find_symmetry(structure, labels, choices.shape, mesh.is_kept_by, choices.cuts)
+    return Crystal(structure, symmetry, mesh.reduced(symmetry.rotations))

@@ -1,0 +1,106 @@
+"""What was chosen for a calculation, and why, as the rows that open its log."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from ase.units import Bohr, GPa, Hartree
+
+from ase_adaptive.planning.plan import Plan
+from ase_adaptive.planning.sampling import MeshChoice
+from ase_adaptive.pseudo.cutoff import pulay_pressure
+from ase_adaptive.xc import get_functional
+from ase_adaptive.xc.builtin import with_published_digits
+
+Rows = Iterator[tuple[str, str]]
+
+# Above this cutoff, in Hartree, softer pseudopotentials save much time.
+HARD_CUTOFF = 60.0
+# GPa. Less moves the lattice constant of a common solid by under 0.1%.
+NOTABLE_PULAY_PRESSURE = 0.2
+
+
+def describe(plan: Plan) -> Rows:
+    for section in _system, _cutoff, _sampling, _electrons, _running:
+        yield from section(plan)
+
+
+def _system(plan: Plan) -> Rows:
+    choices, xc = plan.choices, plan.settings.xc
+    yield "System", f"{plan.atoms.get_chemical_formula()}, {choices.filling.electrons:g} valence electrons, {xc}"
+    for pseudo in dict.fromkeys(choices.pseudos):
+        core = ", core correction" if pseudo.core else ""
+        yield pseudo.symbol, f"{pseudo.name}, {pseudo.valence:g} electrons{core}"
+    functional = get_functional(xc)
+    if any(pseudo.tabulated for pseudo in choices.pseudos) and with_published_digits(functional) is not functional:
+        yield "Correlation", "with the published digits of PW92, as in pw.x, since a pseudopotential is tabulated"
+
+
+def _cutoff(plan: Plan) -> Rows:
+    settings, choices = plan.settings, plan.choices
+    if settings.ecut is not None:
+        yield "Cutoff", f"{choices.ecut * Hartree:.1f} eV, as given"
+    else:
+        hardest = max(choices.pseudos, key=lambda pseudo: pseudo.ecut)
+        yield "Cutoff", f"{choices.ecut * Hartree:.1f} eV, for {hardest.symbol} ({hardest.ecut_source})"
+        yield "", "Energies to be subtracted need one cutoff: see recommended_ecut."
+        if choices.ecut > HARD_CUTOFF and settings.pseudopotentials == "gth":
+            yield "", "That is high. pseudopotentials='pseudodojo' needs less, and is more accurate."
+    if _cell_has_changed(plan) and not settings.ecut_smoothing:
+        volume = float(abs(np.linalg.det(choices.first_cell)))
+        pressure = pulay_pressure(choices.pseudos, choices.ecut, volume) * Hartree / Bohr**3 / GPa
+        if pressure > NOTABLE_PULAY_PRESSURE:
+            remedy = "To relax the cell, set ecut_smoothing=20 or raise ecut."
+            yield "Pulay stress", f"roughly {pressure:.1f} GPa, which shrinks a relaxed cell. {remedy}"
+
+
+def _sampling(plan: Plan) -> Rows:
+    settings, choices, symmetry, kpoints = plan.settings, plan.choices, plan.crystal.symmetry, plan.crystal.kpoints
+    held = "; held from an earlier cell" if _cell_has_changed(plan) else ""
+    reason = "as given" if settings.gpts else f"holds twice the orbital sphere{held}"
+    yield "FFT grid", f"{_times(choices.shape)}, {reason}"
+    if isinstance(choices.kpts, MeshChoice):
+        reason = choices.kpts.reason + (held if choices.kpts.automatic else "")
+        yield "k-points", f"{_times(choices.kpts.size)}, {len(kpoints)} irreducible ({reason})"
+    else:
+        yield "k-points", f"{len(kpoints)}, as listed"
+    lost = f" of {symmetry.found}; the mesh or the grid breaks the rest" if len(symmetry) < symmetry.found else ""
+    real = "; an inversion centre makes all orbitals real" if symmetry.inversion_centre is not None else ""
+    yield "Symmetry", f"{_counted(len(symmetry), 'operation')}{lost}{real}" if settings.symmetry else "off"
+
+
+def _electrons(plan: Plan) -> Rows:
+    settings, choices, smearing = plan.settings, plan.choices, plan.settings.smearing
+    yield "Occupations", "whole" if smearing is None else f"{smearing.name} smearing, {smearing.width:g} eV"
+    growing = f"{choices.bands}, and more if the top one fills"
+    yield "Bands", f"{settings.nbands}, as given" if settings.nbands else growing
+    if choices.spins == 2:
+        fixed = "" if choices.filling.moment is None else f", held at {choices.filling.moment:g}"
+        yield "Spin", f"collinear, from a moment of {choices.moments.sum():g} μB{fixed}"
+    if choices.electrostatics != "periodic":
+        axis = choices.dipole_axis
+        yield "Electrostatics", "isolated" if axis is None else f"dipole correction along axis {axis}"
+    if settings.hubbard:
+        sites = dict.fromkeys(f"{plan.atoms.symbols[site.atom]} {site.u * Hartree:g} eV" for site in choices.hubbard)
+        yield "Hubbard U", ", ".join(sites) or "none, since hubbard gives none to any of these atoms"
+    if settings.dispersion:
+        yield "Dispersion", f"{settings.dispersion}, added to the results, but not to the energies below"
+
+
+def _running(plan: Plan) -> Rows:
+    settings, wanted = plan.settings, plan.settings.convergence
+    bounds = f"{wanted.energy:g} eV/atom, {wanted.forces:g} eV/Å, {wanted.stress:g} eV/Å³"
+    yield "SCF", f"damping {settings.damping}, to {bounds}"
+    workers = _counted(plan.threads, "thread") + (f" on each of {plan.ranks.size} ranks" if plan.ranks.size > 1 else "")
+    yield "Resources", f"{workers}, {settings.precision} precision, about {plan.memory / 1e6:.0f} MB"
+
+
+def _cell_has_changed(plan: Plan) -> bool:
+    return not np.allclose(plan.choices.first_cell, plan.atoms.cell.array / Bohr)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count > 1)}"
+
+
+def _times(sizes: Iterable[int]) -> str:
+    return "×".join(map(str, sizes))

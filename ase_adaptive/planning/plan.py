@@ -1,0 +1,101 @@
+"""A calculation before it begins: its choices, its warnings and its memory."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import CalculatorSetupError
+from ase.units import Bohr, Hartree
+
+from ase_adaptive.basis.grid import Shape
+from ase_adaptive.parameters import Settings
+from ase_adaptive.planning.checks import atoms_warnings, check_atoms
+from ase_adaptive.planning.choices import Choices, KeptChoices, choice_warnings, choose
+from ase_adaptive.planning.crystal import Crystal, analyse
+from ase_adaptive.planning.memory import LEAST_BYTES_PER_POINT, estimate_memory
+from ase_adaptive.planning.sampling import PointList
+from ase_adaptive.pseudo.base import Pseudopotential
+from ase_adaptive.pseudo.library import Request, load_pseudopotentials
+from ase_adaptive.runtime.machine import default_threads, memory_limit
+from ase_adaptive.runtime.mpi import ranks_of, ranks_on_node, ranks_sharing_cores
+from ase_adaptive.runtime.ranks import Ranks
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A calculation that is checked and sized, but not begun. What costs time is worked out when first asked for."""
+
+    atoms: Atoms
+    settings: Settings
+    choices: Choices
+    threads: int
+    ranks: Ranks
+
+    @cached_property
+    def crystal(self) -> Crystal:
+        return analyse(self.atoms, self.settings, self.choices)
+
+    @cached_property
+    def warnings(self) -> Sequence[Warning]:
+        return [*atoms_warnings(self.atoms, self.settings), *choice_warnings(self.atoms, self.settings, self.choices)]
+
+    @cached_property
+    def memory(self) -> float:
+        """Bytes on each rank."""
+        mixed = self.settings.precision == "mixed"
+        force_bound = self.settings.convergence.forces * Bohr / Hartree
+        return estimate_memory(self.choices, self.crystal, mixed, force_bound, self.threads, self.ranks.size)
+
+
+def make_plan(
+    atoms: Atoms,
+    settings: Settings,
+    kept: KeptChoices | None = None,
+    files: Mapping[Request, Pseudopotential] | None = None,
+) -> Plan:
+    """The one way to a plan, for calculations, restarts and benchmarks alike.
+
+    ``kept`` are the automatic choices of an earlier cell, and ``files`` the pseudopotentials that have been read.
+    """
+    check_atoms(atoms)
+    pseudos = load_pseudopotentials(atoms.get_chemical_symbols(), settings.pseudopotentials, settings.xc, files)
+    choices = choose(atoms, settings, pseudos, kept)
+    return Plan(atoms.copy(), settings, choices, thread_count(settings), ranks_of(settings.communicator))
+
+
+def thread_count(settings: Settings) -> int:
+    return settings.threads or default_threads(ranks_sharing_cores(ranks_of(settings.communicator)))
+
+
+def memory_allowance(settings: Settings) -> float:
+    """Bytes for each rank."""
+    return memory_limit(ranks_on_node()) if settings.max_memory is None else settings.max_memory * 1e9
+
+
+def check_memory(plan: Plan) -> None:
+    _refuse_beyond_allowance(plan.memory, "about", plan.settings)
+
+
+def check_memory_at_gamma(plan: Plan) -> None:
+    """A quick first check, since the search for symmetry is slow in a cell so large that even Γ alone does not fit."""
+    at_gamma = replace(plan, choices=replace(plan.choices, kpts=PointList(np.zeros((1, 3)))))
+    _refuse_beyond_allowance(at_gamma.memory, "at least", plan.settings)
+
+
+def check_grid_memory(shape: Shape, settings: Settings) -> None:
+    """For a saved solution, which can be looked at on a machine too small to calculate it."""
+    _refuse_beyond_allowance(LEAST_BYTES_PER_POINT * math.prod(shape), "at least", settings)
+
+
+def _refuse_beyond_allowance(needed: float, how: str, settings: Settings) -> None:
+    allowed = memory_allowance(settings)
+    if needed > allowed:
+        raise CalculatorSetupError(
+            f"The calculation needs {how} {needed / 1e9:.3g} GB, but "
+            + ("this process may use" if settings.max_memory is None else "max_memory is")
+            + f" {allowed / 1e9:.3g} GB. Reduce the cell, its vacuum, ecut, kpts or nbands, or spread the k-points "
+            "over more machines with MPI. To try anyway, raise max_memory."
+        )

@@ -1,0 +1,68 @@
+"""The choices made for the user, as plain values in eV and Å."""
+
+from typing import Any
+
+import numpy as np
+from ase.units import Hartree
+
+from ase_adaptive.planning.plan import Plan
+from ase_adaptive.planning.sampling import PointList
+from ase_adaptive.version import __version__
+
+# These reach trajectories and databases.
+FIXING_THE_PHYSICS = (
+    "xc",
+    "pseudopotentials",
+    "ecut",
+    "kpts",
+    "gpts",
+    "smearing",
+    "spinpol",
+    "fixmagmom",
+    "electrostatics",
+    "version",
+)
+
+
+def resolved_parameters(plan: Plan) -> dict[str, Any]:
+    settings, choices, symmetry, kpoints = plan.settings, plan.choices, plan.crystal.symmetry, plan.crystal.kpoints
+    smearing = settings.smearing
+    return {
+        "xc": settings.xc,
+        "pseudopotentials": _pseudopotentials(plan),
+        "ecut": settings.ecut or float(choices.ecut * Hartree),
+        "kpts": _kpts(plan),
+        "gpts": [int(size) for size in choices.shape],
+        "smearing": smearing and [smearing.name, smearing.width, *([smearing.order] if smearing.order else [])],
+        "spinpol": choices.spins == 2,
+        "fixmagmom": False if choices.filling.moment is None else choices.filling.moment,
+        "electrostatics": choices.electrostatics,
+        "nbands": settings.nbands or choices.bands,
+        "electrons": float(choices.filling.electrons),
+        "irreducible_kpoints": len(kpoints),
+        "symmetry_operations": len(symmetry),
+        "threads": plan.threads,
+        "ranks": plan.ranks.size,
+        "version": __version__,
+    }
+
+
+def _pseudopotentials(plan: Plan) -> dict[str, dict[str, Any]]:
+    """By symbol, and by index for an atom that differs from the first of its element."""
+    entries: dict[str, dict[str, Any]] = {}
+    for atom, pseudo in enumerate(plan.choices.pseudos):
+        entry = {"name": pseudo.name, "sha256": pseudo.digest, "valence": float(pseudo.valence)}
+        if entries.setdefault(pseudo.symbol, entry) != entry:
+            entries[str(atom)] = entry
+    return entries
+
+
+def _kpts(plan: Plan) -> dict[str, Any] | list[list[float]]:
+    """In a form that the keyword takes."""
+    kpts = plan.choices.kpts
+    if isinstance(kpts, PointList):
+        return kpts.points.tolist()
+    shifted, even = np.array(kpts.offset) != 0, np.array(kpts.size) % 2 == 0
+    if (shifted == even)[plan.atoms.pbc].all():
+        return {"size": list(kpts.size), "gamma": True}
+    return {"size": list(kpts.size), "gamma": False} if shifted.any() else {"size": list(kpts.size)}

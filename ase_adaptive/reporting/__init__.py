@@ -1,1 +1,0 @@
-"""What the user is told of a calculation: its choices and its log."""

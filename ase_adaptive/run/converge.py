@@ -1,0 +1,65 @@
+"""From a plan and a start to a converged solution. Nothing is kept here between calls."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+from ase.calculators.calculator import SCFError
+from ase.units import Bohr, Hartree
+
+from ase_adaptive.electrons.fields import DENSITY
+from ase_adaptive.model import Model, State
+from ase_adaptive.planning.plan import Plan
+from ase_adaptive.run.records import SCFRecord
+from ase_adaptive.run.solution import Solution
+from ase_adaptive.scf.driver import Scheme, Start, Step, scf_steps
+from ase_adaptive.scf.stopping import Errors
+
+# Is told of each diagonalisation: its record, and its solution unless the step was rejected.
+Observer = Callable[[SCFRecord, Solution | None], None]
+
+
+def converge(plan: Plan, start: Start, observe: Observer, began: float | None = None) -> Solution:
+    """Raises SCFError at ``maxiter``. The records count seconds from ``began``, a time of ``perf_counter``."""
+    began, model, settings = began or time.perf_counter(), start.model, plan.settings
+    steps = scf_steps(start, Scheme(settings.damping, settings.preconditioner, settings.anderson), _bounds(plan))
+    del start  # its orbitals
+    estimate = None
+    for _ in range(settings.maxiter):
+        step = next(steps)
+        state = model.in_double_precision(step.state) if step.converged else step.state
+        solution = Solution(plan, model, state, step.best_potential, step.converged)
+        record = _record(model, step, state, time.perf_counter() - began)
+        observe(record, solution if step.accepted else None)
+        if step.converged:
+            return solution
+        estimate = estimate if record.estimated_error is None else record.estimated_error
+        del step, state, solution  # a rejected trial's orbitals
+    raise SCFError(
+        f"The SCF has not converged in maxiter={settings.maxiter} diagonalisations"
+        + ("" if estimate is None else f"; the energy is still about {estimate:.1e} eV per atom off")
+        + (". Asking again goes on from here." if settings.warm_start else ". Raise maxiter.")
+        + " If it stalls, check the structure and the initial moments, or widen the smearing."
+    )
+
+
+def _bounds(plan: Plan) -> Errors:
+    wanted = plan.settings.convergence
+    return Errors(
+        wanted.energy * len(plan.atoms) / Hartree, wanted.forces * Bohr / Hartree, wanted.stress * Bohr**3 / Hartree
+    )
+
+
+def _record(model: Model, step: Step, state: State, seconds: float) -> SCFRecord:
+    basis, residual = model.basis, (state.v_out - state.v_in)[model.layout.slices[DENSITY]]
+    electrons = state.bands.weights.sum(axis=(1, 2))
+    return SCFRecord(
+        free_energy=float(state.energy * Hartree),
+        residual=float(np.sqrt(residual @ residual / (basis.spins * basis.grid.volume)) * Hartree),
+        damping=float(step.damping),
+        accepted=step.accepted,
+        hamiltonian_applications=state.applications,
+        estimated_error=float(step.errors.energy * Hartree / len(model.structure)) if step.errors else None,
+        magmom=float(electrons[0] - electrons[-1]),
+        seconds=seconds,
+    )

@@ -1,0 +1,55 @@
+"""What the calculator tells of its SCF, in eV and Å."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from ase.units import Bohr, Hartree
+
+from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.run.solution import Solution
+
+
+@dataclass(frozen=True)
+class SCFRecord:
+    """One diagonalisation."""
+
+    free_energy: float  # without any dispersion correction
+    residual: float  # root mean square of V_out − V_in
+    damping: float  # zero for the first
+    accepted: bool
+    hamiltonian_applications: int
+    estimated_error: float | None  # of the free energy, per atom; None where none was made
+    magmom: float
+    seconds: float  # since the calculation began
+
+
+@dataclass(frozen=True, eq=False)
+class UnconvergedIterate:
+    """A step that is not self-consistent: for finding out what went wrong, never for use as a result."""
+
+    free_energy: float  # like the forces, without any dispersion correction
+    forces: Real | None  # None if it comes from a file without orbitals
+    magmoms: Real
+    fermi_levels: Real  # for each spin
+    eigenvalues: Real  # (spin, k, band)
+    occupations: Real  # (spin, k, band): 0 to 2 without spin, 0 to 1 with it
+    density: Real  # (spin, *grid), in electrons per Å³
+    residual: Real  # (spin, *grid): V_out − V_in, which shows where the SCF is stuck
+
+
+def unconverged_iterate(solution: Solution) -> UnconvergedIterate:
+    state, basis = solution.state, solution.model.basis
+
+    def on_grid(flat: Real) -> Real:
+        return np.array([basis.grid.to_real(field) for field in solution.model.layout.split(flat).smooth])
+
+    return UnconvergedIterate(
+        free_energy=float(state.energy * Hartree),
+        forces=solution.forces * (Hartree / Bohr) if solution.has_orbitals else None,
+        magmoms=solution.moments.copy(),
+        fermi_levels=state.bands.occupations.fermi_levels * Hartree,
+        eigenvalues=state.bands.eigenvalues * Hartree,
+        occupations=state.bands.occupations.fractions * (2 / basis.spins),
+        density=on_grid(state.density) / Bohr**3,
+        residual=on_grid(state.v_out - state.v_in) * Hartree,
+    )

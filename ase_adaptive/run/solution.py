@@ -1,0 +1,87 @@
+"""What a calculation ends with."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ase_adaptive.model import Model, State
+from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.planning.plan import Plan
+from ase_adaptive.planning.vacuum import finite_axes
+from ase_adaptive.properties.moments import hirshfeld_moments
+from ase_adaptive.warnings import FractionalOccupationWarning, NoGapWarning, TooFewBandsWarning
+
+# Electrons. Fewer in the bands above nbands change the energy by well under 1 meV.
+LEFT_OUT = 1e-3
+NO_MOMENT = 0.02
+
+
+@dataclass(eq=False)
+class Solution:
+    """A state of the SCF with its model, in Hartree and Bohr. It keeps its moments, forces and stress once computed."""
+
+    plan: Plan
+    model: Model
+    state: State
+    best_potential: Real  # to start from next time
+    converged: bool
+    has_orbitals: bool = True  # alike on all ranks; a restart file need not have them
+    computed: dict[str, Real] = field(default_factory=dict)
+
+    @property
+    def energy(self) -> float:
+        """Extrapolated to zero smearing."""
+        smearing = self.model.filling.smearing
+        return self.state.energy - (smearing.entropy_share if smearing else 0) * self.state.bands.occupations.minus_ts
+
+    @property
+    def moments(self) -> Real:
+        if "moments" not in self.computed:
+            self.computed["moments"] = hirshfeld_moments(self.model, self.state.electrons.density)
+        return self.computed["moments"]
+
+    @property
+    def has_lost_its_moments(self) -> bool:
+        return bool(abs(self.moments).max() < NO_MOMENT < abs(self.plan.choices.moments).max())
+
+    @property
+    def forces(self) -> Real:
+        """Without the net force, which comes only from evaluating exchange and correlation on a grid."""
+        if "forces" not in self.computed:
+            forces = self.model.forces(self.state, self.moments)
+            self.computed["forces"] = forces - forces.mean(axis=0)
+        return self.computed["forces"]
+
+    @property
+    def stress(self) -> Real:
+        if "stress" not in self.computed:
+            self.computed["stress"] = self.model.stress(self.state, self.moments)
+        return self.computed["stress"]
+
+
+def solution_warnings(solution: Solution) -> Iterator[Warning]:
+    bands, atoms = solution.state.bands, solution.plan.atoms
+    fractions, filling = bands.occupations.fractions, solution.model.filling
+    if filling.bands is not None:
+        weights = bands.basis.kpoints.weights
+        free = replace(filling, bands=None).occupy(bands.eigenvalues, weights).fractions
+        if (weights @ abs(free[..., filling.bands :])).sum() > LEFT_OUT:
+            yield TooFewBandsWarning(
+                f"nbands={filling.bands} leaves out a band that would hold electrons, so the energy and the moment "
+                "are not those of the ground state. Raise nbands, or leave it out."
+            )
+    if filling.smearing is None:
+        for channels, _ in filling.reservoirs(bands.basis.spins):
+            energies, full = bands.eigenvalues[channels], fractions[channels] > 0.5
+            if energies[full].max(initial=-np.inf) > energies[~full].min(initial=np.inf) - 1e-5:
+                yield NoGapWarning(
+                    "smearing=None fills whole bands, but there is no gap above them: this is a metal or an open "
+                    "shell, and the result is not its ground state. Use a smearing such as ('gaussian', 0.1)."
+                )
+                break
+    elif finite_axes(atoms).all() and (abs(fractions - np.rint(fractions)) > 0.01).any():
+        yield FractionalOccupationWarning(
+            "The smearing gives this molecule or atom fractional occupations, so its energy is that of an average over "
+            "states. For one state, set initial moments and use a narrower smearing or none, with symmetry=False."
+        )

@@ -1,0 +1,181 @@
+"""The threads of one calculation, with their work arrays."""
+
+import math
+import threading
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Arrays that could be built again, such as projectors, are kept up to this size, and always one.
+# Building projectors anew costs a few per cent of a diagonalisation.
+CACHE_BYTES = 160e6
+
+
+class Scratch(threading.local):
+    """Work arrays, one set for each thread: fresh large arrays cost page faults."""
+
+    def __init__(self) -> None:
+        self._memory: dict[str | int, NDArray[Any]] = {}
+        self._lent = 0
+
+    def array(self, name: str | int, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+        """An uninitialised array, aligned to a cache line, valid until this thread asks for the name again.
+
+        A name belongs to one kernel. Code that calls other code while it needs the array must ``lend`` it instead.
+        """
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if name not in self._memory or len(self._memory[name]) < size:
+            self._memory.pop(name, None)
+            raw = np.empty(size + 64, np.uint8)
+            self._memory[name] = raw[-raw.ctypes.data % 64 :][:size]
+        return self._memory[name][:size].view(dtype).reshape(shape)
+
+    @contextmanager
+    def lend(self, shape: tuple[int, ...], dtype: DTypeLike) -> Iterator[NDArray[Any]]:
+        """An array for the length of a ``with`` block. Blocks at one depth reuse one piece of memory."""
+        self._lent += 1
+        try:
+            yield self.array(self._lent, shape, dtype)
+        finally:
+            self._lent -= 1
+
+    def release(self) -> None:
+        self._memory.clear()
+
+
+class ArrayCache:
+    """Arrays that are costly to build, shared by the threads of one calculation."""
+
+    def __init__(self) -> None:
+        self._arrays: dict[Hashable, NDArray[Any]] = {}
+        self._bytes = 0
+
+    def get(self, key: Hashable) -> NDArray[Any] | None:
+        return self._arrays.get(key)
+
+    def built(self, key: Hashable, build: Callable[[], NDArray[Any]]) -> NDArray[Any]:
+        """The array under this key, which is built if need be, and kept if there is room."""
+        if (array := self.get(key)) is None:
+            array = build()
+            if (not self._arrays or self._bytes + array.nbytes <= CACHE_BYTES) and key not in self._arrays:
+                self._arrays[key] = array
+                self._bytes += array.nbytes
+        return array
+
+    def release(self) -> None:
+        self._arrays, self._bytes = {}, 0
+
+
+@dataclass(eq=False)
+class Team:
+    """The calling thread and ``size - 1`` more from a pool. It owns the work arrays and the cache."""
+
+    size: int = 1
+    pool: ThreadPoolExecutor | None = None
+    scratch: Scratch = field(default_factory=Scratch)
+    cache: ArrayCache = field(default_factory=ArrayCache)
+
+    @contextmanager
+    def working(self, size: int) -> Iterator[None]:
+        """Threads for one calculation. None outlives it, so a later fork is safe, and the arrays are freed."""
+        if self.pool is not None:
+            yield
+            return
+        with _serial_blas, ThreadPoolExecutor(max(size - 1, 1), "ase_adaptive") as pool:
+            self.size, self.pool = size, pool
+            try:
+                yield
+            finally:
+                self.size, self.pool = 1, None
+                self.scratch.release()
+                self.cache.release()
+
+    def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """Results in the order of the items. Each free thread takes the next item."""
+        if self.pool is None or self.size == 1 or len(items) < 2:
+            return [function(item) for item in items]
+        results: list[Any] = [None] * len(items)
+        waiting = list(reversed(range(len(items))))
+
+        def work() -> None:
+            try:
+                while True:
+                    try:
+                        index = waiting.pop()
+                    except IndexError:
+                        return
+                    results[index] = function(items[index])
+            finally:
+                waiting.clear()  # after an error or Ctrl-C the others stop too
+
+        others = [self.pool.submit(work) for _ in range(min(self.size, len(items)) - 1)]
+        try:
+            work()
+        finally:
+            wait(others)
+        for other in others:
+            other.result()
+        return results
+
+    def split(self, function: Callable[[slice], Result], length: int, grain: int = 1) -> list[Result]:
+        """Call the function on one slice of ``range(length)`` for each thread, cut at multiples of ``grain``."""
+        grains = -(-length // grain)
+        parts = max(min(self.size, grains), 1)
+        edges = [min(grain * (grains * part // parts), length) for part in range(parts + 1)]
+        return self.map(function, [slice(*pair) for pair in pairwise(edges)])
+
+    def share(self, function: Callable[[Item, "Team"], Result], items: Sequence[Item]) -> list[Result]:
+        """Give each item a thread; those of an incomplete last round get several."""
+        left = len(items) % self.size
+        if 2 * left > self.size or len(items) > 8 * self.size:
+            left = 0
+        whole = len(items) - left
+        alone, several = self._part(1), self._part(self.size // max(left, 1))
+        results = self.map(lambda item: function(item, alone), items[:whole])
+        return results + self.map(lambda item: function(item, several), items[whole:])
+
+    def _part(self, size: int) -> "Team":
+        return Team(size, self.pool, self.scratch, self.cache)
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread while any calculation runs. The limit is per process, so users are counted."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._controller: Any = None
+        self._limiter: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._controller = ThreadpoolController().select(user_api="blas")
+                self._limiter = self._controller.limit(limits=1)
+                self._yield_control()
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limiter.restore_original_limits()
+                self._yield_control()
+
+    def _yield_control(self) -> None:
+        """threadpoolctl 3.8 ignores all other threads until the one that set a limit leaves a ``with`` block."""
+        with self._controller.limit():
+            pass
+
+
+_serial_blas = _SerialBlas()

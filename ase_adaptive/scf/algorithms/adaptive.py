@@ -1,0 +1,80 @@
+"""The default scheme: quasi-Newton steps on the free energy, and a backtracking search that the energy judges."""
+
+from collections.abc import Iterator
+from math import sqrt
+from typing import Generic
+
+from ase_adaptive.scf.algorithms.newton import Quadratic, lanczos
+from ase_adaptive.scf.algorithms.protocol import Iterate, ModelledProblem, Response, S, Trial, residual
+from ase_adaptive.scf.algorithms.secants import CorrectedResponse, Secants
+
+# Lengths are √⟨δV, −χ₀ δV⟩, and these two are per √atom: the longest first step, and the way after which the
+# problem's response is made anew.
+FIRST_RADIUS = 0.25
+RESPONSE_RANGE = 0.01
+# The eigensolver's error in the energy, over the squared length of the step. Secants from earlier geometries make
+# a step so good that the first share would be what holds the SCF back.
+TOLERANCE_SHARE, INFORMED_TOLERANCE_SHARE = 0.05, 0.005
+# A rejected trial has already corrected the model along its direction, so the first cut is mild.
+CUTS = (0.7, 0.4, 0.4)
+# No step is longer than this many times the last.
+MOST_GROWTH = 4.0
+
+
+class EnergyModel(Generic[S]):
+    """The quadratic model of the energy at any iterate, from the problem's response and from all trials so far."""
+
+    def __init__(self, problem: ModelledProblem[S], secants: Secants, scale: float) -> None:
+        """``scale`` is the square root of the number of atoms."""
+        self._problem, self._secants, self.scale = problem, secants, scale
+        self._response: Response | None = None
+        self._travelled = 0.0
+
+    def learn(self, state: S, trial: S, accepted: bool) -> None:
+        squared_length = self._secants.learn(state, trial, self._problem.resolved)
+        if accepted:
+            self._travelled += sqrt(abs(squared_length))
+
+    def at(self, state: S, corrected: bool = True) -> Quadratic:
+        """Unless ``corrected``, without the secants."""
+        if self._response is None or self._travelled > RESPONSE_RANGE * self.scale:
+            self._response, self._travelled = self._problem.response(state), 0.0
+        secants = self._secants if corrected else Secants()
+        return lanczos(CorrectedResponse(self._response, secants, residual(state), self._problem.resolved))
+
+
+def adaptive_steps(
+    problem: ModelledProblem[S], state: S, energy_model: EnergyModel[S], tolerance_share: float = TOLERANCE_SHARE
+) -> Iterator[tuple[Trial[S], Quadratic]]:
+    """The start, then each trial without end, each with the model at the iterate that the next trial starts from."""
+    radius, rejections = FIRST_RADIUS * energy_model.scale, 0
+    quadratic = energy_model.at(state)
+    yield Trial(state, 0.0, accepted=True), quadratic
+    while True:
+        step = quadratic.step(radius)
+        trial = problem.evaluate(state.v_in + step.change, state, tolerance_share * step.length**2)
+        change = energy_change(state, trial)
+        # So many rejections mean a jump in the energy, or a start whose own energy is too low by noise: move on.
+        accepted = change < 0 or rejections == len(CUTS)
+        energy_model.learn(state, trial, accepted)
+        if not accepted:
+            radius, rejections = CUTS[rejections] * step.length or radius, rejections + 1
+        else:
+            if change < step.predicted / 4 or change >= 0:
+                radius = max(radius, 2 * step.length)
+            state, rejections, radius = trial, 0, min(radius, MOST_GROWTH * step.length) or radius
+        quadratic = energy_model.at(state)
+        yield Trial(trial, step.damping, accepted, forced=accepted and change >= 0), quadratic
+        del trial  # a rejected one's orbitals
+
+
+def energy_change(state: Iterate, trial: Iterate) -> float:
+    """Where the difference of the energies is noise, the trapezoid rule on dE = R·dρ, which is right to third order.
+
+    That rule takes both to be exact eigenstates, so a trial also gets credit for being more exact.
+    """
+    change = trial.energy - state.energy
+    if abs(change) > state.energy_error + trial.energy_error:
+        return change
+    trapezoid = float((residual(state) + residual(trial)) @ (trial.density - state.density)) / 2
+    return trapezoid + min(trial.energy_error - state.energy_error, 0)

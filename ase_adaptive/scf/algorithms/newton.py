@@ -1,0 +1,110 @@
+"""The free energy to second order in δV, in all directions at once, and the step that minimises it.
+
+With A = −χ₀ and the metric ⟨u, v⟩ = u·Av,
+
+    E(V + δV) = E − ⟨R, δV⟩ + ⟨δV, (1 + KA) δV⟩ / 2.
+
+Along one direction this is the parabola of Herbst and Levitt. The metric weighs a potential by what it does to the
+density, so it is blind to the vacuum. It also makes 1 + KA symmetric, so Lanczos's method finds the modes in R.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.scf.algorithms.secants import CorrectedResponse
+
+MAX_MODES = 200
+# The least curvature that is believed of a mode that only the model knows.
+LEAST_MODELLED_CURVATURE = 0.3
+# A measured curvature may be less, but changes by about this for each unit of length along the mode.
+ANHARMONICITY = 5.0
+# Lanczos stops when the step would leave this share of the energy's error, were the model exact.
+UNSOLVED_SHARE = 4e-4
+
+
+@dataclass(frozen=True)
+class Proposal:
+    change: Real  # δV
+    length: float  # in the metric
+    predicted: float  # change of the energy
+    damping: float  # length over that of the full step
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The energy in the eigenmodes of 1 + KA that the residual excites."""
+
+    response: CorrectedResponse
+    curvatures: Real
+    regularised_curvatures: Real  # positive, and no softer than is credible
+    slopes: Real
+    modes: Real  # columns, in the Lanczos vectors
+    fed_back: Sequence[Real]  # KAq for each Lanczos vector q
+
+    @property
+    def error(self) -> float:
+        """How far the energy is above the minimum."""
+        return float(self.slopes**2 @ self.gains(0)) / 2
+
+    def step(self, radius: float = np.inf) -> Proposal:
+        """The full step if it is no longer than ``radius``; else the soft modes are cut back first."""
+        shift, full = 0.0, float(np.linalg.norm(self.slopes * self.gains(0)))
+        while np.linalg.norm(amplitudes := self.slopes * self.gains(shift)) > radius:
+            shift = max(1.1 * shift, 0.01)
+        # What the metric cannot see has curvature 1. δV is that step, plus multiples of KAq = (λ − 1) q.
+        plain, feedback = 1 / (1 + shift), self.curvatures - 1
+        extra = np.divide(
+            self.gains(shift) - plain, feedback, out=np.full_like(feedback, -(plain**2)), where=abs(feedback) > 1e-6
+        )
+        change = plain * self.response.residual
+        for weight, vector in zip(self.modes @ (self.slopes * extra), self.fed_back, strict=True):
+            change += weight * vector
+        length = float(np.linalg.norm(amplitudes))
+        predicted = float(amplitudes @ (self.curvatures * amplitudes / 2 - self.slopes))
+        return Proposal(self.response.expanded(change), length, predicted, length / full if full else 1.0)
+
+    def gains(self, shift: float) -> Real:
+        return 1 / (self.regularised_curvatures + shift)
+
+
+def lanczos(response: CorrectedResponse) -> Quadratic:
+    """Tridiagonalise 1 + KA from the residual, until further modes would hardly change the step."""
+    fed_back: list[Real] = []
+    vectors: list[tuple[Real, Real]] = []  # q and Aq
+    diagonal, lengths, measured, none = [], [], [], np.zeros(0)
+    vector, quadratic = response.residual, Quadratic(response, none, none, none, np.zeros((0, 0)), ())
+    while len(vectors) < MAX_MODES:
+        screened = response.screening(vector)
+        length = max(float(vector @ screened), 0.0) ** 0.5
+        if length == 0 or (vectors and _is_solved(quadratic, length)):
+            break
+        lengths.append(length)
+        vectors.append((vector / length, screened / length))
+        vector = response.kernel(vectors[-1][1])
+        fed_back.append(vector)
+        diagonal.append(1 + vector @ vectors[-1][1])
+        for q, screened in reversed(vectors):
+            vector = vector - (screened @ vector) * q
+        curvatures, modes = np.linalg.eigh(np.diag(diagonal) + np.diag(lengths[1:], -1))
+        slopes = lengths[0] * modes[0]
+        measured.append(response.measured_parts(vectors[-1][0]))
+        guessed = np.maximum(1 - ((modes.T @ measured) ** 2).sum(axis=1), 0)
+        quadratic = Quadratic(response, curvatures, regularised(curvatures, slopes, guessed), slopes, modes, fed_back)
+    return quadratic
+
+
+def regularised(curvatures: Real, slopes: Real, guessed: Real) -> Real:
+    """max(|λ|, floor), so that a soft or unstable mode goes downhill too, and never to a saddle.
+
+    ``guessed`` is the share of each mode that no secant has measured.
+    """
+    nonlinear = np.minimum(np.sqrt(ANHARMONICITY * abs(slopes)), LEAST_MODELLED_CURVATURE)
+    return np.maximum(abs(curvatures), np.maximum(LEAST_MODELLED_CURVATURE * np.sqrt(guessed), nonlinear) + 1e-3)
+
+
+def _is_solved(quadratic: Quadratic, next_length: float) -> bool:
+    left = next_length * quadratic.modes[-1] @ (quadratic.slopes * quadratic.gains(0))
+    return bool(left**2 * max(quadratic.curvatures[-1], 1) < UNSOLVED_SHARE * 2 * quadratic.error)

@@ -1,0 +1,69 @@
+"""A class for each kind of warning, so that users can filter it. This module is public."""
+
+
+class AdaptiveDFTWarning(UserWarning):
+    """The base of them all."""
+
+
+class CutStructureWarning(AdaptiveDFTWarning):
+    """The structure is longer than its box along an open axis."""
+
+
+class ThinVacuumWarning(AdaptiveDFTWarning):
+    """Atoms are near their images along an axis that is not periodic."""
+
+
+class MissingSpinWarning(AdaptiveDFTWarning):
+    """The calculation has no spin, but the structure probably has a moment."""
+
+
+class OddElectronsWarning(AdaptiveDFTWarning):
+    """A molecule with an odd number of electrons is calculated without spin."""
+
+
+class IgnoredChargesWarning(AdaptiveDFTWarning):
+    """The initial charges of the atoms contradict ``charge``."""
+
+
+class ChargedSlabWarning(AdaptiveDFTWarning):
+    """The energy of a charged slab or wire depends on the vacuum."""
+
+
+class WastedKPointsWarning(AdaptiveDFTWarning):
+    """There are several k-points along an axis that is not periodic."""
+
+
+class BandPathWarning(AdaptiveDFTWarning):
+    """A band path was made for another lattice."""
+
+
+class FunctionalMismatchWarning(AdaptiveDFTWarning):
+    """A pseudopotential was made for another functional."""
+
+
+class LowCutoffWarning(AdaptiveDFTWarning):
+    """``ecut`` is far below what a pseudopotential needs."""
+
+
+class TooFewBandsWarning(AdaptiveDFTWarning):
+    """``nbands`` leaves out a band that would hold electrons."""
+
+
+class NoGapWarning(AdaptiveDFTWarning):
+    """``smearing=None`` meets a metal or an open shell."""
+
+
+class FractionalOccupationWarning(AdaptiveDFTWarning):
+    """The smearing gives a molecule fractional occupations."""
+
+
+class SlopingVacuumWarning(AdaptiveDFTWarning):
+    """There is a field between a slab and its images."""
+
+
+class LostConstraintWarning(AdaptiveDFTWarning):
+    """A constraint cannot be saved or restored."""
+
+
+class OutputWarning(AdaptiveDFTWarning):
+    """The log or the checkpoint cannot be written. The calculation goes on."""
