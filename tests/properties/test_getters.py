@@ -37,7 +37,7 @@ def test_no_getter_starts_an_scf(name):
 
 
 def test_every_band_is_that_of_a_dense_diagonalisation(silicon):
-    model, state = silicon._solution.model, silicon._solution.state
+    model, state = silicon._solved.model, silicon._solved.state
     for k, sphere in enumerate(model.basis.spheres):
         unit = np.eye(len(sphere), dtype=sphere.dtype(False))
         matrix = np.empty_like(unit)

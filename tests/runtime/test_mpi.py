@@ -97,7 +97,7 @@ report(stored=stored, resumed=resumed, magnet=hydrogen(2.8, (1, -1), convergence
     atoms.positions[0, 0] += 0.01
     assert first["resumed"] == [pytest.approx(atoms.get_potential_energy(), abs=2e-8), pytest.approx(0, abs=0.01)]
     again = AdaptiveDFT(tmp_path / "parallel", txt=None)
-    assert again._solution is not None and len(again._solution.state.bands.orbitals) == 2
+    assert len(again._solved.state.bands.orbitals) == 2
     assert again.get_forces() == pytest.approx(atoms.get_forces(), abs=2e-5)
 
 
