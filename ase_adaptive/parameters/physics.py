@@ -9,6 +9,7 @@ from ase.units import Hartree, Rydberg
 
 from ase_adaptive.errors import BadInput
 from ase_adaptive.parameters import values
+from ase_adaptive.pseudo.library import table_meant
 from ase_adaptive.xc import get_functional
 
 # eV. No pseudopotential is usable below this, and most cutoffs meant in Hartree or Rydberg are.
@@ -48,7 +49,7 @@ def xc(value: Any) -> str:
 def pseudopotentials(value: Any) -> str | dict[str, str]:
     if isinstance(value, Mapping):
         return values.keyed(value, values.symbol_or_index, lambda item: _source(item, "a table entry or a file"))
-    return _source(value, '"gth", "pseudodojo", a folder, or a dict by element')
+    return _source(value, '"gth", a table such as "gpaw" or "pseudodojo", a folder, or a dict by element')
 
 
 def _source(value: Any, what: str) -> str:
@@ -63,7 +64,8 @@ def _source(value: Any, what: str) -> str:
 def _table_name(text: str) -> str | None:
     if entry := re.fullmatch(r"gth-([a-z0-9]+)-q([0-9]+)", text.lower()):
         return f"GTH-{entry[1].upper()}-q{entry[2]}"
-    return text.lower() if re.fullmatch(r"gth|pseudodojo(-[0-9][\w.-]*)?", text.lower()) else None
+    is_name = re.fullmatch(r"gth|pseudodojo(-[0-9][\w.-]*)?", text.lower()) or table_meant(text)
+    return text.lower() if is_name else None
 
 
 def ecut(value: Any) -> float:

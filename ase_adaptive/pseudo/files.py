@@ -8,8 +8,8 @@ from functools import lru_cache
 from pathlib import Path
 
 from ase_adaptive.errors import BadInput
+from ase_adaptive.pseudo import tables
 from ase_adaptive.pseudo.base import Pseudopotential
-from ase_adaptive.pseudo.dojo import cutoff_hint
 from ase_adaptive.pseudo.formats.abinit import read_abinit
 from ase_adaptive.pseudo.formats.cp2k import read_cp2k
 from ase_adaptive.pseudo.formats.text import Malformed, Refused, Unsupported
@@ -18,7 +18,7 @@ from ase_adaptive.pseudo.gth import GthParameters, gth_pseudopotential
 from ase_adaptive.pseudo.tabulated import RadialData, tabulated_pseudopotential
 
 MAX_FILE_BYTES = 16 * 2**20
-SUFFIXES = ("upf", "psp8", "gth", "hgh", "psp")
+SUFFIXES = ("upf", "psp8", "gth", "hgh", "psp", "xml")
 _FORMATS = "UPF, psp8, and GTH or HGH in the layout of CP2K or ABINIT"
 
 
@@ -29,7 +29,7 @@ def read_pseudopotential(path: Path) -> Pseudopotential:
             raise Refused("there is no such file. Check the path.")
         with path.open("rb") as file:
             content = file.read(MAX_FILE_BYTES + 1)
-        return parse_pseudopotential(content, path.name)
+        return parse_pseudopotential(content, tables.name_of_file(path))
     except OSError as error:
         raise BadInput(f"{path}: cannot be read ({error.strerror}). Check the path and its permissions.") from None
     except Refused as error:
@@ -41,13 +41,15 @@ def parse_pseudopotential(content: bytes, name: str) -> Pseudopotential:
 
 
 def find_file(folder: Path, symbol: str) -> Path:
-    """The one file in `folder` with a name like Si.upf, si_pbe_v1.UPF.gz, Si-q4.gth, 14si.4.hgh or Si-q4."""
+    """The one file in `folder` with a name like Si.upf, si_pbe_v1.UPF.gz, Si.xml, Si-q4.gth, 14si.4.hgh or Si-q4."""
     named = re.compile(rf"(?i)(\d{{1,3}}[-_]?)?{re.escape(symbol)}(?![a-z])")
     typed = re.compile(rf"(?i)(\.({'|'.join(SUFFIXES)})|-q\d+)(\.gz)?$")
     try:
         found = sorted(p for p in folder.iterdir() if named.match(p.name) and typed.search(p.name) and p.is_file())
     except OSError as error:
         raise BadInput(f"{folder}: cannot be listed ({error.strerror}). Check its permissions.") from None
+    # Programs write much else as XML, so such a file counts only where there is no other.
+    found = [path for path in found if not re.search(r"(?i)\.xml(\.gz)?$", path.name)] or found
     if not found:
         raise BadInput(
             f"{folder} has no pseudopotential for {symbol}. Add a file whose name starts with {symbol} and ends in "
@@ -94,7 +96,8 @@ def _from_text(text: str, name: str) -> Pseudopotential:
         if data.channels and data.channels[-1].h.size:
             _check_last_number(text)
         return replace(gth_pseudopotential(data, name, digest), text=text)
-    return replace(tabulated_pseudopotential(data, name, digest, cutoff_hint(data.symbol, digest)), text=text)
+    entry = tables.identify(data.symbol, digest, text, name)
+    return replace(tabulated_pseudopotential(data, name, digest, entry.cutoff if entry else None), text=text)
 
 
 def _check_last_number(text: str) -> None:
@@ -115,6 +118,8 @@ def _read(text: str) -> GthParameters | RadialData:
         raise Unsupported("is a PAW data set")
     if re.search(r"(?i)<(UPF|PP_)", text):
         return read_upf(text)
+    if re.search(r"(?i)<psml\b", text[:2000]):
+        raise Unsupported("is in the PSML format")
     head = [line.replace(",", " ").split() for line in text[:4000].split("\n")[1:3]]
     numeric = [[bool(re.fullmatch(r"[-+.\d][-+.\dEeDd]*", word)) for word in words[:5]] for words in head]
     entry = re.sub(r"[#!].*", "", text).lstrip()

@@ -13,6 +13,10 @@ from ase_adaptive.pseudo.gth import GthChannel, GthParameters, gth_pseudopotenti
 DATA_FILE = Path(__file__).with_name("gth_table.txt")
 ENTRY_NAME = re.compile(r"(?i)GTH-(\w+)-q(\d{1,3})")
 FUNCTIONAL_OF_FAMILY = {"PADE": "LDA", "PBE": "PBE"}
+CITATIONS = {
+    "LDA": "Hartwigsen, Goedecker and Hutter, Phys. Rev. B 58, 3641 (1998)",
+    "PBE": "Krack, Theor. Chem. Acc. 114, 145 (2005)",
+}
 _SIZE_OF_TRIANGLE = {0: 0, 1: 1, 3: 2, 6: 3}
 
 

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from ase_adaptive.errors import BadInput
-from ase_adaptive.pseudo import dojo, gth_table
+from ase_adaptive.pseudo import gth_table, tables
 from ase_adaptive.pseudo.base import Pseudopotential
+from ase_adaptive.pseudo.download import local_file
 from ase_adaptive.pseudo.elements import SYMBOLS
 from ase_adaptive.pseudo.files import find_file, read_pseudopotential
 from ase_adaptive.pseudo.functionals import normalised_functional
@@ -17,7 +18,9 @@ from ase_adaptive.warnings import FunctionalMismatchWarning
 Source = str | os.PathLike[str]
 Choice = Source | Mapping[Any, Source]
 Request = tuple[str, str]
-_SOURCES = f'"gth", "pseudodojo", "{dojo.TABLE_NAME}", a table entry such as "GTH-PBE-q4", a folder or a file'
+# Before a table's name, this makes it the table whatever the current folder holds.
+TABLE_PREFIX = "table:"
+_SOURCES = f'"gth", a table ({", ".join(tables.TABLES)}), a table entry such as "GTH-PBE-q4", a folder or a file'
 
 
 def load_pseudopotentials(
@@ -57,6 +60,50 @@ def functional_warnings(pseudos: Sequence[Pseudopotential], functional: str) -> 
         )
 
 
+def table_named(source: str) -> str | None:
+    """The table that has this name, in any letter case and with or without the prefix."""
+    name = source.strip().lower().removeprefix(TABLE_PREFIX)
+    return name if name in tables.TABLES else None
+
+
+def table_meant(source: str) -> str | None:
+    """An existing folder or file wins over a name, except over those that have always meant PseudoDojo."""
+    name = table_named(source)
+    if name is None or tables.PSEUDODOJO in tables.TABLES[name].values() or source.lower().startswith(TABLE_PREFIX):
+        return name
+    return None if os.path.exists(source) else name
+
+
+def table_entry(table: str, symbol: str, functional: str | None = None) -> tables.Entry:
+    if entry := tables.find_entry(table, symbol, functional):
+        return entry
+    others = [
+        name for name in ("gpaw", "sssp-efficiency", "pseudodojo", "jth") if tables.find_entry(name, symbol, None)
+    ]
+    raise BadInput(
+        f"{table} has no pseudopotential for {symbol}. Choose one for each element, as in "
+        f"pseudopotentials={{'{symbol}': '{others[0] if others else 'gth'}', 'O': '{table}'}}, or give a file."
+    )
+
+
+def source_notes(symbols: Sequence[str], choice: Choice, pseudos: Sequence[Pseudopotential]) -> list[str]:
+    """Lines for the log: each table that the pseudopotentials are from, and each name that meant a folder or file."""
+    elements: dict[str, dict[str, None]] = {}
+    for pseudo in dict.fromkeys(pseudos):
+        if origin := _origin(pseudo):
+            elements.setdefault(origin, {})[pseudo.symbol] = None
+    notes = [f"{', '.join(members)} from {origin}" for origin, members in elements.items()]
+    sources = dict.fromkeys(source for _, source in requests(symbols, choice))
+    return notes + [_shadow_note(source) for source in sources if table_named(source) and not table_meant(source)]
+
+
+def _origin(pseudo: Pseudopotential) -> str | None:
+    if pseudo.text is None:
+        return f"the embedded GTH table: {gth_table.CITATIONS[str(pseudo.functional)]}"
+    entry = tables.identify(pseudo.symbol, pseudo.digest, pseudo.text, pseudo.name)
+    return f"{entry.family.name}: {entry.family.citation}" if entry else None
+
+
 def _as_text(source: object) -> str:
     if not isinstance(source, str | os.PathLike) or not str(source).strip() or "\0" in str(source):
         raise BadInput(f"pseudopotentials cannot be {source!r}. Give {_SOURCES}, or a dict of these by element.")
@@ -87,25 +134,38 @@ def _symbol_or_index(key: object, atom_count: int) -> int | str:
 
 def _load(symbol: str, source: str, functional: str) -> Pseudopotential:
     if source.lower() == "gth":
-        is_lda = normalised_functional(functional) == "LDA" or _has_only_libxc_lda_parts(functional)
-        return gth_table.table_pseudopotential(gth_table.default_entry(symbol, "PADE" if is_lda else "PBE"))
+        family = "PADE" if _usual_name(functional) == "LDA" else "PBE"
+        return gth_table.table_pseudopotential(gth_table.default_entry(symbol, family))
     if gth_table.ENTRY_NAME.fullmatch(source):
         return gth_table.table_pseudopotential(gth_table.named_entry(symbol, source))
-    path = _path(symbol, source)
+    if table := table_meant(source):
+        return read_pseudopotential(local_file(table_entry(table, symbol, _usual_name(functional))))
+    try:
+        return _from_path(symbol, source)
+    except BadInput as error:
+        if table_named(source):
+            raise BadInput(f"{error} {_shadow_note(source)}") from None
+        raise
+
+
+def _usual_name(functional: str) -> str | None:
+    has_only_libxc_lda_parts = all(part.strip().startswith("LDA_") for part in functional.upper().split("+"))
+    return "LDA" if has_only_libxc_lda_parts else normalised_functional(functional)
+
+
+def _from_path(symbol: str, source: str) -> Pseudopotential:
+    given = os.path.expanduser(source)
+    if not os.path.exists(given):
+        raise BadInput(f"The pseudopotential source {source!r}, for {symbol}, does not exist. Give {_SOURCES}.")
+    path = find_file(Path(given), symbol) if os.path.isdir(given) else Path(given)
     pseudo = read_pseudopotential(path)
     if pseudo.symbol != symbol:
         raise BadInput(f"{path} is a pseudopotential for {pseudo.symbol}, not {symbol}. Give a file for {symbol}.")
     return pseudo
 
 
-def _has_only_libxc_lda_parts(functional: str) -> bool:
-    return all(part.strip().startswith("LDA_") for part in functional.upper().split("+"))
-
-
-def _path(symbol: str, source: str) -> Path:
-    if source.lower() in ("pseudodojo", dojo.TABLE_NAME):
-        return dojo.fetch_table([symbol])[0]
-    path = os.path.expanduser(source)
-    if not os.path.exists(path):
-        raise BadInput(f"The pseudopotential source {source!r}, for {symbol}, does not exist. Give {_SOURCES}.")
-    return find_file(Path(path), symbol) if os.path.isdir(path) else Path(path)
+def _shadow_note(source: str) -> str:
+    return (
+        f"{source!r} means {os.path.abspath(source)} here, since that exists. For the table of this name, write "
+        f"'{TABLE_PREFIX}{table_named(source)}'."
+    )

@@ -10,11 +10,13 @@ from ase_adaptive.numerics.radial import BesselTransform, resample, simpson_weig
 from ase_adaptive.pseudo.atom import AtomRecipe, MeshAtom, MeshOrbital
 from ase_adaptive.pseudo.atom_solver import smeared_coulomb
 from ase_adaptive.pseudo.base import Channel, Pseudopotential
-from ase_adaptive.pseudo.formats.text import Malformed
+from ase_adaptive.pseudo.formats.text import BeyondLimits, Malformed
 
 # Beyond this radius V_loc is taken to be −Z/r. What files hold there is noise, which the r² of the transform
 # magnifies: it moves the volume of copper by 2% with PseudoDojo.
 COULOMB_RADIUS = 5.995
+# A very soft potential that is not yet −Z/r there is followed as far as pw.x follows all of them.
+FAR_COULOMB_RADIUS = 10.0
 # A Gaussian charge has the field of a point charge, to rounding, this many widths from its centre.
 WIDTHS_TO_COULOMB = 6 * math.sqrt(2)
 MIN_RADIUS = 1.0
@@ -67,25 +69,28 @@ def _check_mesh(r: Real, dr_di: Real) -> None:
     if r[0] < 0 or (np.diff(r) <= 0).any():
         raise Malformed("its radial mesh does not increase")
     if r[0] > 0.1 or not MIN_RADIUS <= r[-1] <= MAX_RADIUS:
-        raise Malformed(
+        raise BeyondLimits(
             f"its radial mesh runs from {r[0]:g} to {r[-1]:g} bohr, but must start below 0.1 and end between "
             f"{MIN_RADIUS:g} and {MAX_RADIUS:g}"
         )
-    # Some generators put r = 0 in front of a logarithmic mesh, so the first points are not compared.
-    if (dr_di < 0).any() or not np.allclose(dr_di[2:-1], (r[3:] - r[1:-2]) / 2, rtol=0.05, atol=1e-6):
+    # On any smooth mesh, however steep, dr/di at a point lies between the steps on its two sides. Some generators put
+    # r = 0 in front of a logarithmic mesh, so the first points are not compared.
+    steps = np.array([np.diff(r)[1:-1], np.diff(r)[2:]])
+    fitting = (dr_di[2:-1] > 0.95 * steps.min(axis=0) - 1e-6) & (dr_di[2:-1] < 1.05 * steps.max(axis=0) + 1e-6)
+    if (dr_di < 0).any() or not fitting[r[2:-1] <= MAX_REACH].all():
         raise Malformed("its integration weights do not belong to its radial mesh")
 
 
 def _short_ranged_local(data: RadialData, weights: Real, width: float) -> BesselTransform:
-    inside = data.r <= COULOMB_RADIUS
-    r, local = data.r[inside], data.local[inside]
-    seen = -r[-1] * local[-1]
-    if abs(seen - data.valence) > 0.05:
-        raise Malformed(
-            f"its local potential at {r[-1]:.2f} bohr is that of a charge {seen:.3f}, not of its valence "
-            f"{data.valence:g}"
-        )
-    return BesselTransform(0, r, weights[inside], r**2 * (local + data.valence * smeared_coulomb(r, width)))
+    for radius in (COULOMB_RADIUS, FAR_COULOMB_RADIUS):
+        inside = data.r <= radius
+        r, local = data.r[inside], data.local[inside]
+        seen = -r[-1] * local[-1]
+        if abs(seen - data.valence) <= 0.05:
+            return BesselTransform(0, r, weights[inside], r**2 * (local + data.valence * smeared_coulomb(r, width)))
+    raise Malformed(
+        f"its local potential at {r[-1]:.2f} bohr is that of a charge {seen:.3f}, not of its valence {data.valence:g}"
+    )
 
 
 def _channels(data: RadialData) -> tuple[Channel, ...]:

@@ -13,7 +13,8 @@ import pytest
 
 from ase_adaptive.errors import BadInput
 from ase_adaptive.pseudo import dojo
-from ase_adaptive.pseudo.library import load_pseudopotentials
+from ase_adaptive.pseudo.download import local_file
+from ase_adaptive.pseudo.library import load_pseudopotentials, table_entry
 from tests.pseudo_files import write_upf
 
 
@@ -52,6 +53,10 @@ def mirror(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> Iterator[Mirror]:
         server.shutdown()
 
 
+def fetch(table: str = "pseudodojo") -> list[Path]:
+    return [local_file(table_entry(table, "Al"))]
+
+
 def cached_names(tmp_path: Path) -> list[str]:
     return [path.name for path in (tmp_path / "cache" / "pseudodojo-0.4.1-pbe").iterdir()]
 
@@ -75,14 +80,14 @@ def test_a_terminal_shows_progress(mirror: Mirror, monkeypatch: pytest.MonkeyPat
             return True
 
     monkeypatch.setattr("sys.stderr", terminal := Terminal())
-    dojo.fetch_table()
+    fetch()
     assert "100%" in terminal.getvalue()
 
 
 def test_a_damaged_cache_is_mended(mirror: Mirror) -> None:
-    (path,) = dojo.fetch_table()
+    (path,) = fetch()
     path.write_bytes(mirror.content[:1000])
-    assert dojo.fetch_table()[0].read_bytes() == mirror.content
+    assert fetch()[0].read_bytes() == mirror.content
 
 
 @pytest.mark.parametrize(
@@ -95,33 +100,33 @@ def test_a_failed_download_leaves_nothing(
     with monkeypatch.context() as faulty:
         faulty.setattr(mirror, fault, value)
         with pytest.raises(BadInput, match=message):
-            dojo.fetch_table(["Al"])
+            fetch()
     assert cached_names(tmp_path) == []
-    assert dojo.fetch_table(["Al"])[0].read_bytes() == mirror.content
+    assert fetch()[0].read_bytes() == mirror.content
 
 
 def test_offline_the_cache_serves_or_the_error_says_what_to_do(mirror: Mirror) -> None:
-    (path,) = dojo.fetch_table()
+    (path,) = fetch()
     mirror.shutdown()
     mirror.server_close()
-    assert dojo.fetch_table() == [path]
+    assert fetch() == [path]
     path.unlink()
     with pytest.raises(BadInput, match=r"offline.*ase-adaptive fetch.*ASE_ADAPTIVE_CACHE"):
-        dojo.fetch_table()
+        fetch()
 
 
 def test_a_cache_that_cannot_be_written(mirror: Mirror, tmp_path: Path) -> None:
     # A file in the folder's place stops even the superuser, whom permissions do not.
     (tmp_path / "cache").touch()
     with pytest.raises(BadInput, match=r"cannot be written.*ASE_ADAPTIVE_CACHE"):
-        dojo.fetch_table()
+        fetch()
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 def test_two_processes_share_a_cache(mirror: Mirror, tmp_path: Path) -> None:
     mirror.meeting = threading.Barrier(2)
     with ProcessPoolExecutor(2, multiprocessing.get_context("fork")) as pool:
-        (first,), (second,) = pool.map(dojo.fetch_table, [["Al"], ["Al"]])
+        (first,), (second,) = pool.map(fetch, ["pseudodojo"] * 2)
     assert first == second
     assert first.read_bytes() == mirror.content
     assert cached_names(tmp_path) == ["Al.upf"]

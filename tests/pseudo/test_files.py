@@ -118,7 +118,12 @@ def test_a_truncated_file_is_never_misread(tmp_path: Path, silicon: dict[str, by
         ("upf2", b'is_ultrasoft="F" is_paw="F"', b'is_ultrasoft="T" is_paw=".true."', "PAW"),
         ("upf2", b'has_so="F"', b'has_so="T"', "fully relativistic"),
         ("upf2", b'mesh_size="1800"', b'mesh_size="2000000000"', "from 16 to 20000"),
-        ("upf2", b'mesh_size="1800"', b'mesh_size="1799"', "1800 values, not 1799"),
+        ("upf2", b'mesh_size="1800"', b'mesh_size="1801"', "1800 values, not 1801"),
+        ("upf2", b'element="Si"', b'element="Xx"', "no chemical symbol"),
+        ("upf2", b'pseudo_type="NC"', b'pseudo_type="1/r"', "bare Coulomb"),
+        ("upf2", b'number_of_proj="3"', b'number_of_proj="33"', "more than 32. That is outside the limits"),
+        ("upf2", b"<PP_RAB>\n", b"<PP_RAB>\n999999*0.01 ", "more than 20000 values"),
+        ("upf2", b"</PP_DIJ>", b"1.0 </PP_DIJ>", "10 values, not 9"),
         ("upf2", b'z_valence="4.0"', b'z_valence="nan"', "not a finite number"),
         ("upf2", b'z_valence="4.0"', b'z_valence="2+2"', "where a number belongs"),
         ("upf2", b'z_valence="4.0"', b'z_valence="5.0"', "charge 4.000, not of its valence 5"),
@@ -167,7 +172,10 @@ def test_oversized_and_foreign_files_are_refused_quickly(
     assert time.process_time() - start < 2
 
 
-@pytest.mark.parametrize("name", ["S.upf", "s_pbe_v1.4.UPF.gz", "S.pbe-hgh.UPF", "16s.6.hgh", "S-q6", "S.psp8"])
+@pytest.mark.parametrize(
+    "name",
+    ["S.upf", "s_pbe_v1.4.UPF.gz", "S.pbe-hgh.UPF", "16s.6.hgh", "S-q6", "S.psp8", "S.xml", "S.GGA_PBE-JTH.xml.gz"],
+)
 def test_files_are_found_under_the_usual_names(tmp_path: Path, name: str) -> None:
     for other in (name, "Si.upf", "Se-q6.gth", "Cs.upf", "S.cif", "._S.upf"):
         (tmp_path / other).touch()
@@ -181,6 +189,12 @@ def test_a_folder_must_hold_exactly_one_candidate(tmp_path: Path) -> None:
         (tmp_path / name).touch()
     with pytest.raises(BadInput, match=r"O\.upf, o\.psp8"):
         find_file(tmp_path, "O")
+
+
+def test_other_xml_beside_a_pseudopotential_is_overlooked(tmp_path: Path) -> None:
+    for name in ("Si.upf", "si.xml"):
+        (tmp_path / name).touch()
+    assert find_file(tmp_path, "Si").name == "Si.upf"
 
 
 def test_a_psp8_title_cuts_off_ringing_but_never_a_projector(tmp_path: Path, silicon: dict[str, bytes]) -> None:

@@ -3,12 +3,12 @@
 import re
 from dataclasses import dataclass
 
-from ase_adaptive.pseudo.formats.text import Malformed
+from ase_adaptive.pseudo.formats.text import BeyondLimits, Malformed
 
 MAX_TAGS = 2000
 MAX_DEPTH = 16
 # Every repetition is possessive and bounded, so no input makes the search slow.
-_TAG = re.compile(r"""<(/?)([A-Za-z][\w.:-]{0,60}+)((?:[^<>"']{1,500}+|"[^"]{0,500}+"|'[^']{0,500}+'){0,200}+)>""")
+_TAG = re.compile(r"""<(/?)([A-Za-z][\w.:-]{0,60}+)((?:[^<>"']{1,500}+|"[^"]{0,999}+"|'[^']{0,999}+'){0,200}+)>""")
 _ATTRIBUTE = re.compile(r"""\b(\w{1,60}+)\s*+=\s*+(?:"([^"]*+)"|'([^']*+)')""")
 _FREE_TEXT = (("<!--", "-->"), ("<PP_INFO", "</PP_INFO"), ("<PP_INPUTFILE", "</PP_INPUTFILE"))
 
@@ -25,20 +25,20 @@ class Tag:
 def read_tags(text: str) -> list[Tag]:
     """The tags at every depth, in the order in which they close."""
     if text.count("<") > MAX_TAGS:
-        raise Malformed(f"it has more than {MAX_TAGS} tags")
-    for opening, closing in _FREE_TEXT:
-        text = _without(text, opening, closing)
+        raise BeyondLimits(f"it has more than {MAX_TAGS} tags")
+    text = without_prose(text)
     tags = []
     unclosed: list[tuple[str, dict[str, str], int]] = []
     for match in _TAG.finditer(text):
         name = match[2].upper()
         if match[1]:
-            if not unclosed or unclosed[-1][0] != name:
-                raise Malformed(f"</{name}> closes a tag that is not the open one")
-            _, attributes, start = unclosed.pop()
-            # Only the innermost tags hold data, and nesting must not multiply the memory.
-            is_leaf = text.find("<", start, match.start()) < 0
-            tags.append(Tag(name, attributes, text[start : match.start()] if is_leaf else ""))
+            # pw.x looks only for opening tags, so files with a closing one missing or misspelt are in use.
+            while any(name == opened for opened, _, _ in unclosed):
+                opened, attributes, start = unclosed.pop()
+                # Data come before any inner tag, and nesting must not multiply the memory.
+                tags.append(Tag(opened, attributes, text[start : text.find("<", start)]))
+            if name == "UPF":
+                break
             continue
         attributes = {key.lower(): (double or single).strip() for key, double, single in _ATTRIBUTE.findall(match[3])}
         if match[3].endswith("/"):
@@ -46,14 +46,20 @@ def read_tags(text: str) -> list[Tag]:
         else:
             unclosed.append((name, attributes, match.end()))
             if len(unclosed) > MAX_DEPTH:
-                raise Malformed(f"its tags are nested more than {MAX_DEPTH} deep")
+                raise BeyondLimits(f"its tags are nested more than {MAX_DEPTH} deep")
     if unclosed:
         raise Malformed(f"it is truncated: <{unclosed[-1][0]}> is never closed")
     return tags
 
 
+def without_prose(text: str) -> str:
+    """`text` without its comments and its passages for people, which may hold anything."""
+    for opening, closing in _FREE_TEXT:
+        text = _without(text, opening, closing)
+    return text
+
+
 def _without(text: str, opening: str, closing: str) -> str:
-    """`text` without its passages of prose, which may hold anything."""
     starts, ends = re.compile(opening, re.IGNORECASE), re.compile(closing, re.IGNORECASE)
     kept, position = [], 0
     while start := starts.search(text, position):

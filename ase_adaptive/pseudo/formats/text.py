@@ -29,16 +29,40 @@ class Unsupported(Refused):
         super().__init__(f"this pseudopotential {kind}, which is not supported. {OTHER_FILE_ADVICE}")
 
 
+class BeyondLimits(Refused):
+    """For a file that may well be sound."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"{cause}. That is outside the limits of this reader: use another file.")
+
+
 def numbers(text: str, what: str) -> Real:
-    """All the numbers in `text`."""
-    text = text.replace("D", "E").replace("d", "e").replace(",", " ")
-    try:
-        values = np.array(text.split(), dtype=float)
-    except ValueError:
-        values = np.array([_number_without_e(word, what) for word in text.split()])
+    """All the numbers in `text`, which must be of sensible size."""
+    values = fortran_values(text, what)
     if "_" in text or not (np.abs(values) < MAX_MAGNITUDE).all():
         raise Malformed(f"{what} holds a value that is not a finite number of sensible size")
     return values
+
+
+def fortran_values(text: str, what: str) -> Real:
+    words = text.replace("D", "E").replace("d", "e").replace(",", " ").split()
+    try:
+        return np.array(words, dtype=float)
+    except ValueError:
+        return np.array([_number_without_e(word, what) for word in _repeated(words, what)])
+
+
+def _repeated(words: list[str], what: str) -> list[str]:
+    """Fortran's free format writes 3*0.0 for three zeros."""
+    expanded: list[str] = []
+    for word in words:
+        if repeat := re.fullmatch(r"([0-9]{1,6})\*(.+)", word):
+            if len(expanded) + int(repeat[1]) > MAX_MESH_POINTS:
+                raise BeyondLimits(f"{what} has more than {MAX_MESH_POINTS} values")
+            expanded += [repeat[2]] * int(repeat[1])
+        else:
+            expanded.append(word)
+    return expanded
 
 
 def _number_without_e(word: str, what: str) -> float:
@@ -63,7 +87,15 @@ def whole(value: float, what: str, lowest: int, highest: int) -> int:
 
 
 def mesh_size(value: float) -> int:
+    if value > 0 and not MIN_MESH_POINTS <= value <= MAX_MESH_POINTS:
+        raise BeyondLimits(f"its mesh has {value:g} points, not from {MIN_MESH_POINTS} to {MAX_MESH_POINTS}")
     return whole(value, "the number of mesh points", MIN_MESH_POINTS, MAX_MESH_POINTS)
+
+
+def function_count(value: float, what: str) -> int:
+    if value > MAX_FUNCTIONS:
+        raise BeyondLimits(f"it has {value:g} {what}, more than {MAX_FUNCTIONS}")
+    return whole(value, f"the number of {what}", 0, MAX_FUNCTIONS)
 
 
 def angular_momentum(value: float) -> int:
@@ -73,9 +105,13 @@ def angular_momentum(value: float) -> int:
 
 
 def element(word: str) -> str:
-    symbol = word.strip().capitalize()
+    """From a symbol, a label such as Fe_sp or H1.25, or an atomic number."""
+    word = word.strip().strip("'\"")
+    if re.fullmatch(r"[0-9]{1,3}", word):
+        return element_of_number(int(word))
+    symbol = re.split(r"[^A-Za-z]", word, maxsplit=1)[0].capitalize()
     if symbol not in SYMBOLS[1:]:
-        raise Malformed(f"its element is given as {word[:30]!r}")
+        raise Refused(f"its element is given as {word[:30]!r}, which is no chemical symbol. Write one in its place.")
     return symbol
 
 
@@ -116,13 +152,12 @@ class Lines:
         return leading_numbers(self.words(what), count, what)
 
     def wrapped(self, count: int, what: str) -> Real:
-        """`count` numbers that fill as many lines as they need."""
+        """`count` numbers that fill as many lines as they need. As in Fortran, the rest of the last line is skipped."""
         words: list[str] = []
         while len(words) < count:
-            words += self.words(what)
-        if len(words) > count:
-            raise Malformed(f"{what} has more than the {count} values announced")
-        return numbers(" ".join(words), what)
+            line = self.words(what)
+            words += _repeated(line, what) if "*" in "".join(line) else line
+        return numbers(" ".join(words[:count]), what)
 
 
 def leading_numbers(words: list[str], count: int, what: str) -> list[float]:

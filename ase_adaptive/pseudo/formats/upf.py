@@ -1,21 +1,26 @@
-"""Quantum ESPRESSO's Unified Pseudopotential Format, versions 1 and 2, which is in Rydberg."""
+"""Quantum ESPRESSO's Unified Pseudopotential Format, versions 1 and 2 and the XML schema, which is in Rydberg.
+
+Generators follow pw.x's reader rather than a specification, so what it overlooks is overlooked here.
+"""
 
 import re
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.pseudo.atom import MeshOrbital
+from ase_adaptive.pseudo.elements import MAX_L
 from ase_adaptive.pseudo.formats.tags import Tag, read_tags
 from ase_adaptive.pseudo.formats.text import (
-    MAX_FUNCTIONS,
     Lines,
     Malformed,
     Unsupported,
     angular_momentum,
     checked_valence,
     element,
+    function_count,
     leading_numbers,
     mesh_size,
     number,
@@ -41,10 +46,10 @@ class _Header:
 
 
 def read_upf(text: str) -> RadialData:
-    tags = read_tags(text)
+    tags = _schema_as_v2(read_tags(text))
     header_tag = _only(tags, "PP_HEADER")
     if header_tag.attributes:
-        header = _header_v2(header_tag)
+        header = _header_v2(header_tag, tags)
         projectors, coupling = _nonlocal_v2(tags, header)
         orbitals = _orbitals_v2(tags, header)
     else:
@@ -71,6 +76,20 @@ def read_upf(text: str) -> RadialData:
     )
 
 
+def _schema_as_v2(tags: list[Tag]) -> list[Tag]:
+    """The schema has a tag for each attribute of the header, and does not number its projectors and orbitals."""
+    if not tags or tags[-1].name != "QE_PP:PSEUDO":
+        return tags
+    header = {tag.name.lower(): tag.body.strip() for tag in tags if not tag.name.startswith("PP_")}
+    header["pseudo_type"] = header.get("type", "NC")
+    converted = [replace(tag, attributes=header) if tag.name == "PP_HEADER" else tag for tag in tags]
+    for name in ("PP_BETA", "PP_CHI"):
+        members = [i for i, tag in enumerate(tags) if tag.name == name]
+        for count, i in enumerate(members, 1):
+            converted[i] = replace(tags[i], name=f"{name}.{count}")
+    return converted
+
+
 def _only(tags: list[Tag], name: str) -> Tag:
     found = [tag for tag in tags if tag.name == name]
     if len(found) != 1:
@@ -79,10 +98,11 @@ def _only(tags: list[Tag], name: str) -> Tag:
 
 
 def _values(tag: Tag, count: int) -> Real:
+    """The first `count` values. Some generators write a few more than they announce."""
     values = numbers(tag.body, f"<{tag.name}>")
-    if len(values) != count:
+    if len(values) < count:
         raise Malformed(f"<{tag.name}> has {len(values)} values, not {count}")
-    return values
+    return values[:count]
 
 
 def _attribute(tag: Tag, key: str) -> str:
@@ -95,11 +115,19 @@ def _numeric(tag: Tag, key: str) -> float:
     return number(_attribute(tag, key), f"{key} in <{tag.name}>")
 
 
+def _optional(tag: Tag, key: str) -> float:
+    """0 where a value that can be done without is absent, blank, or has overflowed its Fortran field."""
+    with suppress(Malformed):
+        return _numeric(tag, key)
+    return 0.0
+
+
 def _is_true(word: str) -> bool:
-    flag = word.strip(".").upper()
-    if flag not in ("T", "TRUE", "1", "F", "FALSE", "0"):
+    """Fortran reads a logical value from its first letter."""
+    flag = word.lstrip(".").upper()[:1]
+    if flag not in ("T", "1", "F", "0"):
         raise Malformed(f"its header has {word[:30]!r} where T or F belongs")
-    return flag in ("T", "TRUE", "1")
+    return flag in ("T", "1")
 
 
 def _require_norm_conserving(kind: str, spin_orbit: bool) -> None:
@@ -109,24 +137,27 @@ def _require_norm_conserving(kind: str, spin_orbit: bool) -> None:
         raise Unsupported("is ultrasoft")
     if spin_orbit:
         raise Unsupported("is fully relativistic (its projectors depend on j, for spin-orbit coupling)")
-    if kind not in ("NC", "SL"):
+    if kind == "1/R":
+        raise Unsupported("is the bare Coulomb potential of a nucleus")
+    if kind not in ("NC", "SL", "NCPP"):
         raise Unsupported(f"is of type {kind[:30]!r}")
 
 
-def _header_v2(tag: Tag) -> _Header:
+def _header_v2(tag: Tag, tags: list[Tag]) -> _Header:
     def flag(key: str) -> bool:
-        return _is_true(tag.attributes.get(key, "F"))
+        return _is_true(tag.attributes.get(key) or "F")
 
-    implied = (kind for key, kind in (("is_paw", "PAW"), ("is_ultrasoft", "US"), ("is_coulomb", "1/r")) if flag(key))
-    _require_norm_conserving(next(implied, _attribute(tag, "pseudo_type").upper()), flag("has_so"))
+    implied = (kind for key, kind in (("is_paw", "PAW"), ("is_ultrasoft", "US"), ("is_coulomb", "1/R")) if flag(key))
+    _require_norm_conserving(next(implied, tag.attributes.get("pseudo_type", "").upper() or "NC"), flag("has_so"))
     return _Header(
         symbol=element(_attribute(tag, "element")),
         valence=_numeric(tag, "z_valence"),
         functional=normalised_functional(tag.attributes.get("functional", "")),
-        has_core=_is_true(_attribute(tag, "core_correction")),
-        points=mesh_size(_numeric(tag, "mesh_size")),
-        orbital_count=whole(_numeric(tag, "number_of_wfc"), "the number of orbitals", 0, MAX_FUNCTIONS),
-        projector_count=whole(_numeric(tag, "number_of_proj"), "the number of projectors", 0, MAX_FUNCTIONS),
+        has_core=flag("core_correction"),
+        # Where the two differ, the mesh knows its own size better than the header does.
+        points=mesh_size(_optional(_only(tags, "PP_MESH"), "mesh") or _numeric(tag, "mesh_size")),
+        orbital_count=function_count(_optional(tag, "number_of_wfc"), "orbitals"),
+        projector_count=function_count(_numeric(tag, "number_of_proj"), "projectors"),
     )
 
 
@@ -140,30 +171,41 @@ def _nonlocal_v2(tags: list[Tag], header: _Header) -> tuple[Projectors, Real]:
         return (), np.zeros((0, 0))
     betas = [_only(tags, f"PP_BETA.{i + 1}") for i in range(count)]
     # As in pw.x, all projectors end at the largest of their cutoff radii.
-    ends = [_numeric(tag, "cutoff_radius_index") if "cutoff_radius_index" in tag.attributes else 0 for tag in betas]
+    ends = [_optional(tag, "cutoff_radius_index") for tag in betas]
     end = int(min(max(ends), header.points)) if min(ends) >= 1 else header.points
-    projectors = tuple(
-        (angular_momentum(_numeric(tag, "angular_momentum")), _values(tag, header.points)[:end]) for tag in betas
-    )
-    return projectors, _values(_only(tags, "PP_DIJ"), count**2).reshape(count, count)
+    projectors = []
+    for tag, own_end in zip(betas, ends, strict=True):
+        # A projector may be written only as far as its own radius.
+        announced = _optional(tag, "size")
+        length = int(min(announced, header.points)) if 1 <= own_end <= announced else header.points
+        projectors.append((angular_momentum(_numeric(tag, "angular_momentum")), _values(tag, length)[:end]))
+    coupling = numbers(_only(tags, "PP_DIJ").body, "<PP_DIJ>")
+    if len(coupling) < count**2 or coupling[count**2 :].any():
+        raise Malformed(f"<PP_DIJ> has {len(coupling)} values, not {count**2}")
+    return tuple(projectors), coupling[: count**2].reshape(count, count)
+
+
+def _is_used(l: float, occupation: float) -> bool:
+    """An empty orbital beyond the highest l is no reason to refuse a file."""
+    return l <= MAX_L or occupation > 0
 
 
 def _orbitals_v2(tags: list[Tag], header: _Header) -> list[MeshOrbital]:
     orbitals = []
     for i in range(header.orbital_count):
         tag = _only(tags, f"PP_CHI.{i + 1}")
-        energy = _numeric(tag, "pseudo_energy") * RYDBERG if "pseudo_energy" in tag.attributes else 0.0
-        l, occupation = angular_momentum(_numeric(tag, "l")), _numeric(tag, "occupation")
+        l, occupation = _numeric(tag, "l"), _numeric(tag, "occupation")
         # Converters write 0 for an energy that they do not know.
-        orbitals.append(
-            MeshOrbital(tag.attributes.get("label", ""), l, occupation, energy or None, _values(tag, header.points))
-        )
+        energy = _optional(tag, "pseudo_energy") * RYDBERG or None
+        if _is_used(l, occupation):
+            u = _values(tag, header.points)
+            orbitals.append(MeshOrbital(tag.attributes.get("label", ""), angular_momentum(l), occupation, energy, u))
     return orbitals
 
 
 def _header_v1(tag: Tag, tags: list[Tag]) -> _Header:
     lines = Lines(tag.body)
-    _, symbol, kind, has_core = (line.split()[0] for line in lines.take(4, "the header"))
+    _, symbol, kind, has_core = (re.split(r"[\s,]+", line.strip())[0] for line in lines.take(4, "the header"))
     _require_norm_conserving(kind.upper(), spin_orbit=_has_j_v1(tags))
     # Up to four words name the parts of the functional; a short name and a label may follow.
     words = re.split("(?i)exchange", lines.take(1, "the functional")[0])[0].split()
@@ -178,8 +220,8 @@ def _header_v1(tag: Tag, tags: list[Tag]) -> _Header:
         functional=normalised_functional(" ".join(functional)),
         has_core=_is_true(has_core),
         points=mesh_size(points),
-        orbital_count=whole(orbital_count, "the number of orbitals", 0, MAX_FUNCTIONS),
-        projector_count=whole(projector_count, "the number of projectors", 0, MAX_FUNCTIONS),
+        orbital_count=function_count(orbital_count, "orbitals"),
+        projector_count=function_count(projector_count, "projectors"),
     )
 
 
@@ -192,10 +234,10 @@ def _has_j_v1(tags: list[Tag]) -> bool:
 def _nonlocal_v1(tags: list[Tag], header: _Header) -> tuple[Projectors, Real]:
     count = header.projector_count
     betas = [tag for tag in tags if tag.name == "PP_BETA"]
-    if len(betas) != count:
+    if not count <= len(betas) <= max(count, 1):
         raise Malformed(f"it has {len(betas)} <PP_BETA> sections, not {count}")
     projectors = []
-    for tag in betas:
+    for tag in betas[:count]:
         lines = Lines(tag.body)
         l = angular_momentum(lines.leading(2, "<PP_BETA>")[1])
         length = whole(lines.leading(1, "<PP_BETA>")[0], "the length of a projector", 1, header.points)
@@ -215,10 +257,22 @@ def _orbitals_v1(tags: list[Tag], header: _Header) -> list[MeshOrbital]:
         return []
     lines = Lines(_only(tags, "PP_PSWFC").body)
     orbitals = []
-    for _ in range(header.orbital_count):
-        words = lines.words("<PP_PSWFC>")
-        label = words.pop(0) if words and not words[0].isdigit() else ""
-        l, occupation = leading_numbers(words, 2, "the heading of an orbital")
+    # The header lists the orbitals too, after its eleven lines of values and a caption.
+    listed = [line.split() for line in _only(tags, "PP_HEADER").body.split("\n") if line.strip()][12:]
+    for i in range(header.orbital_count):
+        try:
+            label, l, occupation = _orbital_heading(lines.words("<PP_PSWFC>"))
+        except Malformed:
+            if i >= len(listed):
+                raise
+            label, l, occupation = _orbital_heading(listed[i])
         u = lines.wrapped(header.points, "<PP_PSWFC>")
-        orbitals.append(MeshOrbital(label, angular_momentum(l), occupation, None, u))
+        if _is_used(l, occupation):
+            orbitals.append(MeshOrbital(label, angular_momentum(l), occupation, None, u))
     return orbitals
+
+
+def _orbital_heading(words: list[str]) -> tuple[str, float, float]:
+    label = words[0] if words and not words[0].isdigit() else ""
+    l, occupation = leading_numbers(words[bool(label) :], 2, "the heading of an orbital")
+    return label, l, occupation
