@@ -29,6 +29,26 @@ class ChargedSlabWarning(AdaptiveDFTWarning):
     """The energy of a charged slab or wire depends on the vacuum."""
 
 
+class ChargedMoleculeWarning(AdaptiveDFTWarning):
+    """A charged molecule meets its images, since its box is periodic."""
+
+
+class UncorrectedDipoleWarning(AdaptiveDFTWarning):
+    """The dipole of a slab or molecule meets its images, since the cell is periodic."""
+
+
+class CoarseMeshWarning(AdaptiveDFTWarning):
+    """A density of k-points was probably meant as a spacing, or the reverse."""
+
+
+class AsymmetricMeshWarning(AdaptiveDFTWarning):
+    """The k-point mesh has less symmetry than the crystal."""
+
+
+class ReducedKPointsWarning(AdaptiveDFTWarning):
+    """A tool of ASE takes the irreducible k-points for the whole mesh."""
+
+
 class WastedKPointsWarning(AdaptiveDFTWarning):
     """There are several k-points along an axis that is not periodic."""
 

@@ -14,7 +14,11 @@ from ase.build import bulk
 from ase_adaptive import AdaptiveDFT
 
 TIGHT = {"energy": 1e-10, "forces": 1e-5, "stress": 1e-6}
-WHOLE_CALCULATIONS = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:ecut=.* is far below")]
+WHOLE_CALCULATIONS = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:ecut=.* is far below"),
+    pytest.mark.filterwarnings("ignore::ase_adaptive.warnings.AsymmetricMeshWarning"),
+]
 
 
 def calculator(**keywords: Any) -> AdaptiveDFT:

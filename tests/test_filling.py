@@ -88,7 +88,7 @@ def test_metal_with_whole_occupations_is_warned_about() -> None:
 def test_molecule_with_fractional_occupations_is_warned_about() -> None:
     keywords = {"xc": "LDA", "ecut": 80, "convergence": {}}
     with pytest.warns(UserWarning, match="fractional occupations"):
-        calculate(Atoms("Si", cell=[6, 6, 6]), **keywords)
+        calculate(Atoms("Si", cell=[7, 7, 7]), **keywords)
     assert np.isfinite(calculate(molecule("H2", vacuum=3.0), **keywords).free_energy)
 
 

@@ -7,8 +7,7 @@ from ase.units import Bohr, Hartree
 
 from ase_adaptive.calculator.band_view import BandView
 from ase_adaptive.planning.dispersion import Correction, dispersion_correction
-from ase_adaptive.planning.vacuum import finite_axes, vacuum_cuts
-from ase_adaptive.properties.dipole import dipole_moment
+from ase_adaptive.planning.vacuum import separable_axes
 from ase_adaptive.run.solution import Solution
 
 
@@ -40,9 +39,7 @@ class Derived:
         }
         if with_stress or "stress" in solution.computed:
             results["stress"] = (solution.stress + stress).flat[[0, 4, 8, 5, 2, 1]] * (Hartree / Bohr**3)
-        if (open_axes := finite_axes(atoms)).any():
-            model, density = solution.model, solution.state.electrons.density.total
-            cuts = vacuum_cuts(atoms)
-            results["dipole"] = dipole_moment(model.structure, model.basis.grid, density, open_axes, cuts) * Bohr
+        if separable_axes(atoms).any():
+            results["dipole"] = solution.dipole * Bohr
         results["fermi_level"] = self.scf.fermi_levels(exact_fermi_level)[1] * Hartree
         return results

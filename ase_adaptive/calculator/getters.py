@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
@@ -18,14 +19,16 @@ from ase_adaptive.calculator.ase_errors import ase_errors
 from ase_adaptive.calculator.band_view import BandView
 from ase_adaptive.calculator.derived import Derived
 from ase_adaptive.calculator.populations import LowdinPopulations, ProjectedDOS, broadened, checked_index
+from ase_adaptive.crystal.kpoints import KPoints
+from ase_adaptive.crystal.structure import nearest_image
 from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.numerics.arrays import Array, Integers, Real
 from ase_adaptive.parameters import is_path, normalise
-from ase_adaptive.planning.vacuum import finite_axes, vacuum_cuts
+from ase_adaptive.planning.vacuum import cut_axes, vacuum_cuts
 from ase_adaptive.properties.fields import electrostatic_potential, orbital_values, vacuum_levels
 from ase_adaptive.run.solution import Solution
 from ase_adaptive.terms.hubbard import Hubbard
-from ase_adaptive.warnings import SlopingVacuumWarning
+from ase_adaptive.warnings import ReducedKPointsWarning, SlopingVacuumWarning
 
 if TYPE_CHECKING:
     from ase.spectrum.band_structure import BandStructure
@@ -122,6 +125,8 @@ class DFTGetters(GetOutputsMixin):
         """With its Bloch phase and ∫|ψ|² = 1. Real at Γ, and at any k that is half a reciprocal lattice vector."""
         spectrum = self._view().spectrum
         basis = spectrum.basis
+        if sys._getframe(1).f_globals.get("__name__") == "ase.dft.stm":
+            _warn_of_rotated_points(basis.kpoints)
         block = Block(checked_index("spin", spin, basis.spins), checked_index("kpt", kpt, len(basis.kpoints)))
         with self._working():
             row = spectrum.orbital(block, checked_index("band", band, spectrum.count))
@@ -150,7 +155,7 @@ class DFTGetters(GetOutputsMixin):
     def get_vacuum_levels(self) -> Real:
         """The electrostatic potential below and above a slab, along the lattice vector that crosses the vacuum."""
         plan = self._solved.plan
-        axes = np.flatnonzero(finite_axes(plan.atoms))
+        axes = cut_axes(plan.atoms, 1)
         if plan.choices.dipole_axis is None and len(axes) != 1:
             raise CalculatorSetupError(f"A work function needs a slab, with vacuum along one axis, not {len(axes)}.")
         if plan.settings.charge:
@@ -290,6 +295,19 @@ class DFTGetters(GetOutputsMixin):
         if "fermi_level" in self.results:
             self.results["fermi_level"] = levels[1] * Hartree
         return levels
+
+
+def _warn_of_rotated_points(kpoints: KPoints) -> None:
+    """ASE's STM sums |ψ|² over the irreducible points. Only k and −k have the same |ψ|²."""
+    chosen = kpoints.points[kpoints.representatives]
+    misses = [abs(nearest_image(kpoints.all_points - sign * chosen)).max(axis=1) for sign in (1, -1)]
+    if np.minimum(*misses).max() > 1e-8:
+        warnings.warn(
+            "ASE's STM sums over the irreducible k-points and does not restore the others, so the image is wrong. "
+            "Give it calc.fixed_density(symmetry=False).get_atoms().",
+            ReducedKPointsWarning,
+            stacklevel=3,
+        )
 
 
 def _at(values: Real, spin: int, kpt: int) -> Real:

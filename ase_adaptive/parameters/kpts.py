@@ -1,7 +1,7 @@
 """The reader of `kpts`. Each of ASE's forms becomes one of five plain ones.
 
 [4, 4, 4]                                       a Monkhorst-Pack mesh
-{"size" or "density", "gamma", "even"}          a mesh with options
+{"size", "density" or "spacing", ...}           a mesh, with the options "gamma" and "even"
 [[0, 0, 0], ...]                                a list of points
 {"path", "npoints", ...}                        a band path, to be laid out in the cell of the atoms
 {"kpts", "labelseq", "special_points", "cell"}  a BandPath
@@ -57,10 +57,11 @@ def _options(value: Mapping[Any, Any], readers: Mapping[str, values.Reader]) -> 
 
 def _mesh(value: Mapping[Any, Any]) -> list[int] | dict[str, Any]:
     mesh = _options(value, _MESH_OPTIONS)
-    if "density" not in mesh:
-        mesh.setdefault("size", [1, 1, 1])
-    elif "size" in mesh:
-        raise BadInput("give either a size or a density, not both.")
+    given = [key for key in ("size", "density", "spacing") if key in mesh]
+    if len(given) > 1:
+        raise BadInput(f"give either a {given[0]} or a {given[1]}, not both.")
+    if not given:
+        mesh["size"] = [1, 1, 1]
     return mesh["size"] if list(mesh) == ["size"] else mesh
 
 
@@ -97,6 +98,7 @@ def _special_points(value: Any) -> dict[str, list[float]]:
 _MESH_OPTIONS: dict[str, values.Reader] = {
     "size": values.three_sizes,
     "density": lambda value: values.positive(value, "a positive density, in points per Å⁻¹"),
+    "spacing": lambda value: values.positive(value, "a positive spacing, in Å⁻¹ with 2π included"),
     "gamma": values.flag,
     "even": values.flag,
 }

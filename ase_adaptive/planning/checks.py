@@ -10,12 +10,13 @@ from ase.data import chemical_symbols
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.parameters import Settings, is_path
 from ase_adaptive.planning.sampling import MeshChoice, PointList, resolve_kpts
-from ase_adaptive.planning.vacuum import VACUUM_GAP, cell_heights, finite_axes, vacuum_gaps
+from ase_adaptive.planning.vacuum import cell_heights, finite_axes, outer_gaps, separable_axes, vacuum_gaps
 from ase_adaptive.warnings import (
+    ChargedMoleculeWarning,
     ChargedSlabWarning,
+    CoarseMeshWarning,
     CutStructureWarning,
     IgnoredChargesWarning,
-    MissingSpinWarning,
     ThinVacuumWarning,
     WastedKPointsWarning,
 )
@@ -26,7 +27,8 @@ MINIMUM_DISTANCE = 0.25
 MAXIMUM_COORDINATE = 1e8
 # Occupancies and charges come from files with few digits.
 ROUNDING = 0.005
-MAGNETIC_ELEMENTS = ("Cr", "Mn", "Fe", "Co", "Ni")
+# Å⁻¹. Nobody means a wider spacing, and its inverse is one that people do mean.
+WIDEST_SPACING = 1.0
 AXIS_NAMES = ("first", "second", "third")
 
 
@@ -134,42 +136,27 @@ def _check_overlap(positions: Real, cell: Real) -> None:
 
 def atoms_warnings(atoms: Atoms, settings: Settings) -> list[Warning]:
     """What is allowed but probably not meant, for atoms that passed `check_atoms`."""
-    return [
-        *_box_warnings(atoms),
-        *_spin_warnings(atoms, settings),
-        *_charge_warnings(atoms, settings),
-        *_kpoint_warnings(atoms, settings),
-    ]
+    return [*_box_warnings(atoms, settings), *_charge_warnings(atoms, settings), *_sampling_warnings(atoms, settings)]
 
 
-def _box_warnings(atoms: Atoms) -> Iterator[Warning]:
-    widths, _ = vacuum_gaps(atoms)
-    spans = np.ptp(atoms.get_scaled_positions(wrap=False), axis=0)
+def _box_warnings(atoms: Atoms, settings: Settings) -> Iterator[Warning]:
+    """Along an open axis the positions say where the structure ends, so the outer gap counts, not the widest."""
+    gaps, needed = outer_gaps(atoms)
+    widest = vacuum_gaps(atoms)[0]
     remedy = "Enlarge it with atoms.center(vacuum=...), or set atoms.pbc if the structure is periodic."
-    if (cut := ~atoms.pbc & (spans >= 1)).any():
+    if (cut := ~atoms.pbc & (gaps <= 0)).any():
         yield CutStructureWarning(
             f"The structure is cut by its box along {_axes(cut)}: it is longer than the cell. {remedy}"
         )
-    if (thin := ~atoms.pbc & ~cut & (widths < VACUUM_GAP)).any():
+    wanted = {"isolated": 3, "dipole": 1}.get(settings.electrostatics, 0)
+    cut_on_request = separable_axes(atoms) & ~finite_axes(atoms) & (finite_axes(atoms).sum() < wanted)
+    if (thin := (~atoms.pbc & ~cut & (gaps < needed)) | cut_on_request).any():
+        is_split = (thin & ~atoms.pbc & (widest > gaps + 1e-6)).any()
         yield ThinVacuumWarning(
-            f"There is little vacuum along {_axes(thin)}: the cell leaves {widths[thin].min():.1f} Å between the "
-            f"atoms and their images. {remedy}"
-        )
-
-
-def _spin_warnings(atoms: Atoms, settings: Settings) -> Iterator[Warning]:
-    # fixmagmom=True with no moments holds them at zero, which is no more spin than none.
-    if (
-        settings.spinpol is not None
-        or not isinstance(settings.fixmagmom, bool)
-        or atoms.get_initial_magnetic_moments().any()
-    ):
-        return
-    present = set(atoms.get_chemical_symbols())
-    if magnetic := [symbol for symbol in MAGNETIC_ELEMENTS if symbol in present]:
-        yield MissingSpinWarning(
-            f"The structure holds {', '.join(magnetic)}, but the calculation has no spin. Call "
-            "atoms.set_initial_magnetic_moments(...), or pass spinpol=False if that is what you want."
+            f"There is little vacuum along {_axes(thin)}: the cell leaves "
+            f"{np.where(atoms.pbc, widest, gaps)[thin].min():.1f} Å between the atoms and their images. "
+            + ("A wider gap lies inside the structure, so its parts meet through the boundary. " if is_split else "")
+            + remedy
         )
 
 
@@ -180,16 +167,21 @@ def _charge_warnings(atoms: Atoms, settings: Settings) -> Iterator[Warning]:
             f"The initial charges of the atoms sum to {charges.sum():g}, but they are ignored: "
             f"charge={settings.charge:g} sets the number of electrons. Change charge if the sum is what you want."
         )
-    open_axes = np.count_nonzero(finite_axes(atoms))
+    open_axes = np.count_nonzero(separable_axes(atoms))
     if settings.charge and open_axes in (1, 2):
         yield ChargedSlabWarning(
             f"The energy of a charged {'slab' if open_axes == 1 else 'wire'} does not converge as the vacuum grows, "
             "since the compensating background fills it. Compare energies only at one cell and one charge."
         )
+    if settings.charge and open_axes == 3 and settings.electrostatics == "auto" and atoms.pbc.any():
+        yield ChargedMoleculeWarning(
+            "The charged molecule is in a periodic box, where its images and the background shift its energy by "
+            "electronvolts. Pass electrostatics='isolated', or 'periodic' if that is what you want."
+        )
 
 
-def _kpoint_warnings(atoms: Atoms, settings: Settings) -> Iterator[Warning]:
-    if atoms.pbc.all() or is_path(settings.kpts):
+def _sampling_warnings(atoms: Atoms, settings: Settings) -> Iterator[Warning]:
+    if is_path(settings.kpts):
         return
     match resolve_kpts(settings.kpts, atoms):
         case MeshChoice(size=size):
@@ -200,6 +192,14 @@ def _kpoint_warnings(atoms: Atoms, settings: Settings) -> Iterator[Warning]:
         yield WastedKPointsWarning(
             f"kpts has several points along {_axes(wasted)}, where the structure is not periodic. One is enough."
         )
+    if isinstance(settings.kpts, dict) and not finite_axes(atoms).all():
+        given, other = ("spacing", "density") if "spacing" in settings.kpts else ("density", "spacing")
+        value = settings.kpts.get(given)
+        if value and (value if given == "spacing" else 1 / value) > WIDEST_SPACING:
+            yield CoarseMeshWarning(
+                f"kpts asks for a {given} of {value:g}, which gives a very coarse mesh. A density, or a single number, "
+                f"is in points per Å⁻¹, and a spacing is its inverse. Did you mean kpts={{'{other}': {value:g}}}?"
+            )
 
 
 def _axes(chosen: np.ndarray) -> str:

@@ -14,6 +14,7 @@ from ase.calculators.calculator import InputError, kpts2sizeandoffsets
 
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.parameters import is_path, normalise
+from ase_adaptive.planning.mesh_symmetry import symmetric_size
 from ase_adaptive.planning.vacuum import finite_axes, vacuum_axes
 from ase_adaptive.warnings import BandPathWarning
 
@@ -54,6 +55,8 @@ def resolve_kpts(kpts: Any, atoms: Atoms) -> MeshChoice | PointList | PathChoice
         return _default_mesh(atoms)
     if is_path(kpts):
         return PathChoice(_band_path(kpts, atoms))
+    if isinstance(kpts, dict) and "spacing" in kpts:
+        return _spaced_mesh(kpts, atoms)
     if isinstance(kpts, dict):
         automatic = "density" in kpts
         return _mesh(kpts, atoms, automatic, f"{kpts['density']:g} points per Å⁻¹" if automatic else "as given")
@@ -72,6 +75,15 @@ def _default_mesh(atoms: Atoms) -> MeshChoice:
         if (vacuum | ~atoms.pbc).any():
             reason += "; one point where an axis is open or crosses vacuum"
     return _mesh({"size": np.where(vacuum, 1, size), "gamma": True}, atoms, True, reason)
+
+
+def _spaced_mesh(options: Mapping[str, Any], atoms: Atoms) -> MeshChoice:
+    """Like the default, but with sizes raised where the lattice's symmetry needs equal ones."""
+    spacing, gamma = max(options["spacing"], 1 / MAXIMUM_KPOINTS), options.get("gamma", True)
+    size, _ = kpts2sizeandoffsets(density=1 / spacing, even=options.get("even"), atoms=atoms)
+    size = symmetric_size(np.where(finite_axes(atoms), 1, size), atoms)
+    reason = f"{'Γ-centred' if gamma else 'avoiding Γ'}, spacing at most {spacing:g} Å⁻¹"
+    return _mesh({"size": size, "gamma": gamma}, atoms, True, reason)
 
 
 def _mesh(options: Mapping[str, Any], atoms: Atoms, automatic: bool, reason: str) -> MeshChoice:

@@ -1,13 +1,17 @@
-"""Where a cell is empty. Lengths are in Å."""
+"""Where a cell is empty: the one answer for the mesh, the electrostatics and the warnings. Lengths are in Å.
+
+Vacuum is a gap between planes of nuclei that is wide, and that the densities of the free atoms do not reach across.
+"""
 
 import numpy as np
 from ase import Atoms
 from numpy.typing import NDArray
 
 from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.planning.atom_sizes import density_radii
 
-# Planes of nuclei this far apart have vacuum between them. The widest gaps in solids are smaller: 3.4 Å in graphite,
-# 4.3 Å in caesium. The value is just below what atoms.center(vacuum=3) leaves, so that rounding does not decide.
+# No narrower gap is vacuum, however small the atoms: graphite has 3.4 Å, and solid neon 2.6 Å. The value is just below
+# what atoms.center(vacuum=3) leaves, so that rounding does not decide.
 VACUUM_GAP = 5.99
 
 
@@ -29,13 +33,39 @@ def vacuum_gaps(atoms: Atoms) -> tuple[Real, Real]:
 
 def vacuum_axes(atoms: Atoms) -> tuple[bool, bool, bool]:
     """Whether each axis crosses vacuum, whatever `atoms.pbc` says."""
-    a, b, c = (vacuum_gaps(atoms)[0] >= VACUUM_GAP).tolist()
+    widths, centres = vacuum_gaps(atoms)
+    scaled = (atoms.get_scaled_positions(wrap=False) - centres) % 1
+    a, b, c = (widths >= _needed_gaps(atoms, scaled)).tolist()
     return a, b, c
+
+
+def outer_gaps(atoms: Atoms) -> tuple[Real, Real]:
+    """The gap between the atoms, taken where they stand, and their images; and the least that would be vacuum."""
+    scaled = atoms.get_scaled_positions(wrap=False)
+    return (1 - np.ptp(scaled, axis=0)) * cell_heights(atoms.cell.array), _needed_gaps(atoms, scaled)
+
+
+def _needed_gaps(atoms: Atoms, scaled: Real) -> Real:
+    """How far the densities reach past the first and the last plane of nuclei, together; at least VACUUM_GAP."""
+    heights, radii = scaled * cell_heights(atoms.cell.array), density_radii(atoms)[:, None]
+    extents = (heights + radii).max(axis=0) - (heights - radii).min(axis=0)
+    return np.maximum(extents - np.ptp(heights, axis=0), VACUUM_GAP)
 
 
 def finite_axes(atoms: Atoms) -> NDArray[np.bool_]:
     """Those along which the structure ends: they are not periodic, or cross vacuum."""
     return ~atoms.pbc | vacuum_axes(atoms)
+
+
+def cut_axes(atoms: Atoms, count: int) -> NDArray[np.intp]:
+    """The finite axes if there are ``count`` of them, and otherwise the separable ones."""
+    finite = finite_axes(atoms)
+    return np.flatnonzero(finite if finite.sum() == count else separable_axes(atoms))
+
+
+def separable_axes(atoms: Atoms) -> NDArray[np.bool_]:
+    """Those along which the structure can be cut from its images on request, even if some density crosses the cut."""
+    return ~atoms.pbc | (vacuum_gaps(atoms)[0] >= VACUUM_GAP)
 
 
 def vacuum_cuts(atoms: Atoms) -> Real:
@@ -45,9 +75,8 @@ def vacuum_cuts(atoms: Atoms) -> Real:
     images: along an open axis the positions say which is which.
     """
     scaled = atoms.get_scaled_positions(wrap=False)
-    outer_gaps = (1 - np.ptp(scaled, axis=0)) * cell_heights(atoms.cell.array)
     outer_cuts = (scaled.min(axis=0) + scaled.max(axis=0) + 1) / 2 % 1
-    return np.where(~atoms.pbc & (outer_gaps >= VACUUM_GAP), outer_cuts, vacuum_gaps(atoms)[1])
+    return np.where(~atoms.pbc & (outer_gaps(atoms)[0] >= VACUUM_GAP), outer_cuts, vacuum_gaps(atoms)[1])
 
 
 def in_one_piece(atoms: Atoms, axes: NDArray[np.bool_], cuts: Real) -> Real:

@@ -4,17 +4,26 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from ase.units import Hartree
 
 from ase_adaptive.model import Model, State
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.planning.plan import Plan
-from ase_adaptive.planning.vacuum import finite_axes
+from ase_adaptive.planning.vacuum import finite_axes, separable_axes, vacuum_cuts
+from ase_adaptive.properties.dipole import dipole_moment
 from ase_adaptive.properties.moments import hirshfeld_moments
-from ase_adaptive.warnings import FractionalOccupationWarning, NoGapWarning, TooFewBandsWarning
+from ase_adaptive.warnings import (
+    FractionalOccupationWarning,
+    NoGapWarning,
+    TooFewBandsWarning,
+    UncorrectedDipoleWarning,
+)
 
 # Electrons. Fewer in the bands above nbands change the energy by well under 1 meV.
 LEFT_OUT = 1e-3
 NO_MOMENT = 0.02
+# eV. A dipole's energy with its images that deserves a warning. Water in a common box of 10 Å has 5 meV.
+SLAB_DIPOLE_ERROR, MOLECULE_DIPOLE_ERROR = 1e-3, 1e-2
 
 
 @dataclass(eq=False)
@@ -54,6 +63,13 @@ class Solution:
         return self.computed["forces"]
 
     @property
+    def dipole(self) -> Real:
+        """Zero along the directions in which the structure cannot be cut from its images."""
+        atoms, density = self.plan.atoms, self.state.electrons.density.total
+        grid = self.model.basis.grid
+        return dipole_moment(self.model.structure, grid, density, separable_axes(atoms), vacuum_cuts(atoms))
+
+    @property
     def stress(self) -> Real:
         if "stress" not in self.computed:
             self.computed["stress"] = self.model.stress(self.state, self.moments)
@@ -61,6 +77,28 @@ class Solution:
 
 
 def solution_warnings(solution: Solution) -> Iterator[Warning]:
+    yield from _filling_warnings(solution)
+    yield from _dipole_warnings(solution)
+
+
+def _dipole_warnings(solution: Solution) -> Iterator[Warning]:
+    """The images lower the energy by 2π p² / Ω for a slab, and by a third of that for a molecule in a cube."""
+    plan, count = solution.plan, np.count_nonzero(separable_axes(solution.plan.atoms))
+    is_unasked = (plan.settings.electrostatics, plan.choices.electrostatics) == ("auto", "periodic")
+    if not is_unasked or plan.settings.charge or count not in (1, 3):
+        return
+    error = 2 * np.pi * (solution.dipole**2).sum() / (count * solution.model.basis.grid.volume) * Hartree
+    kind, remedy, limit = (
+        ("slab", "dipole", SLAB_DIPOLE_ERROR) if count == 1 else ("molecule", "isolated", MOLECULE_DIPOLE_ERROR)
+    )
+    if error > limit:
+        yield UncorrectedDipoleWarning(
+            f"The dipole of this {kind} meets its periodic images, which lowers the energy by about "
+            f"{1000 * error:.0f} meV. Pass electrostatics='{remedy}', or 'periodic' if that is what you want."
+        )
+
+
+def _filling_warnings(solution: Solution) -> Iterator[Warning]:
     bands, atoms = solution.state.bands, solution.plan.atoms
     fractions, filling = bands.occupations.fractions, solution.model.filling
     if filling.bands is not None:

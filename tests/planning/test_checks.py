@@ -7,8 +7,8 @@ from ase import Atoms
 from ase.build import bulk, fcc111, graphene, molecule
 from ase.calculators.calculator import CalculatorSetupError
 
-from ase_adaptive.parameters import Settings, normalise
-from ase_adaptive.planning.checks import MINIMUM_DISTANCE, atoms_warnings, check_atoms
+from ase_adaptive import AdaptiveDFT
+from ase_adaptive.planning.checks import MINIMUM_DISTANCE, check_atoms
 
 BOX = {"cell": [8, 8, 8]}
 SLAB = fcc111("Al", (1, 1, 3), vacuum=6.0)
@@ -98,12 +98,12 @@ def test_overlap_agrees_with_all_distances():
         (molecule("H2O", vacuum=1.5), {}, "little vacuum along the first, second and third axes"),
         (molecule("C6H6", cell=[4, 12, 12]), {}, "cut by its box along the first axis"),
         (bulk("Cr"), {}, "holds Cr"),
-        (Atoms("Na", charges=[1], **BOX), {}, "sum to 1"),
+        (Atoms("Ne", charges=[1], **BOX), {}, "sum to 1"),
         (SLAB, {"charge": 1}, "charged slab"),
         (Atoms(SLAB, pbc=True), {"charge": 1}, "charged slab"),
         (Atoms("C", cell=[1.3, 9, 9], pbc=[True, False, False]), {"charge": -1}, "charged wire"),
-        (SLAB, {"kpts": (4, 4, 4)}, "several points along the third axis"),
-        (SLAB, {"kpts": {"density": 3, "even": True}}, "several points"),
+        (SLAB, {"kpts": (3, 3, 3)}, "several points along the third axis"),
+        (SLAB, {"kpts": {"density": 3, "even": True, "gamma": True}}, "several points"),
         (SLAB, {"kpts": [(0, 0, 0), (0, 0, 0.5)]}, "several points"),
         (bulk("Cr"), {"spinpol": False}, None),
         (bulk("Cr"), {"spinpol": True}, None),
@@ -116,5 +116,5 @@ def test_overlap_agrees_with_all_distances():
     ],
 )
 def test_warnings(atoms, keywords, message):
-    found = list(map(str, atoms_warnings(atoms, Settings.from_mapping(normalise(keywords)))))
+    found = AdaptiveDFT(**keywords).describe(atoms)["warnings"]
     assert [message in warning for warning in found] == ([True] if message else [])

@@ -7,6 +7,7 @@ from ase import Atoms
 from ase.units import Bohr, Hartree
 
 from ase_adaptive.basis.grid import Shape
+from ase_adaptive.crystal.kpoints import Mesh
 from ase_adaptive.electrons.occupations import Filling
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.parameters import Settings
@@ -14,6 +15,8 @@ from ase_adaptive.planning.choices.discretisation import KeptChoices, check_cuto
 from ase_adaptive.planning.choices.electrons import choose_bands, choose_moments, make_smearing
 from ase_adaptive.planning.choices.electrostatics import Electrostatics, choose_electrostatics
 from ase_adaptive.planning.choices.hubbard import choose_hubbard_sites
+from ase_adaptive.planning.magnetism import spin_warnings
+from ase_adaptive.planning.mesh_symmetry import mesh_warnings
 from ase_adaptive.planning.sampling import MeshChoice, PointList
 from ase_adaptive.planning.vacuum import finite_axes, vacuum_cuts
 from ase_adaptive.pseudo.base import Pseudopotential
@@ -76,6 +79,10 @@ def choose(
 
 
 def choice_warnings(atoms: Atoms, settings: Settings, choices: Choices) -> Iterator[Warning]:
+    yield from spin_warnings(settings, choices.pseudos, choices.moments)
+    if isinstance(choices.kpts, MeshChoice):
+        labels = list(zip(choices.pseudos, choices.moments.tolist(), strict=True))
+        yield from mesh_warnings(Mesh(choices.kpts.size, choices.kpts.offset), atoms, labels)
     yield from functional_warnings(choices.pseudos, settings.xc)
     if settings.ecut is not None:
         hardest = max(choices.pseudos, key=lambda pseudo: pseudo.ecut)
