@@ -2,7 +2,11 @@
 
 import os
 import platform
+import re
+import sys
 from pathlib import Path
+
+CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def allowed_cores() -> frozenset[int]:
@@ -11,20 +15,23 @@ def allowed_cores() -> frozenset[int]:
     return frozenset(range(os.cpu_count() or 1))
 
 
+def cores_of_control_group() -> int:
+    """How many the job has on this node, however its processes are bound."""
+    lists = [*_cgroup_settings("cpuset.cpus.effective"), *_cgroup_settings("cpuset.effective_cpus")]
+    ranges = (re.findall(r"([0-9]+)(?:-([0-9]+))?", text) for text in lists)
+    return min((sum(int(b or a) - int(a) + 1 for a, b in found) for found in ranges), default=sys.maxsize)
+
+
 def default_threads(sharing_processes: int = 1) -> int:
     """This process's share of its cores, within ``OMP_NUM_THREADS`` and a container's quota."""
-    cores = len(allowed_cores())
-    for quota in _cgroup_settings("cpu.max"):
-        allowed, _, period = quota.partition(" ")
-        if allowed.isdigit() and period.isdigit():
-            cores = min(cores, -(-int(allowed) // int(period)))
+    cores = min([len(allowed_cores()), *_cpu_quotas()])
     threads = max(cores // sharing_processes, 1)
     asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     return min(threads, int(asked)) if asked.isdigit() and int(asked) > 0 else threads
 
 
 def memory_limit(sharing_processes: int = 1) -> float:
-    """Bytes: this process's share of the physical memory and the cgroup's limit, within its limit on address space."""
+    """Bytes: this process's share of the physical memory and the cgroup's limit, within its own resource limits."""
     limits = [
         float(text) / sharing_processes
         for name in ("memory.max", "memory.limit_in_bytes")
@@ -35,29 +42,35 @@ def memory_limit(sharing_processes: int = 1) -> float:
         import resource
 
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / sharing_processes)
-        address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-        if address_space != resource.RLIM_INFINITY:
-            limits.append(address_space)
+        own = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+        limits += [limit for limit in own if limit != resource.RLIM_INFINITY]
     return min(limits, default=float("inf"))
 
 
 def processor_name() -> str:
     """Enough to tell the kinds of node of one cluster apart."""
     fields = dict(line.split(":", 1) for line in _read(Path("/proc/cpuinfo")).splitlines() if ":" in line)
-    wanted = [value.strip() for key, value in fields.items() if key.strip() in ("model name", "cpu family", "model")]
+    keys = "model name", "cpu family", "model", "CPU implementer", "CPU part"  # Arm has only the last two
+    wanted = [value.strip() for key, value in fields.items() if key.strip() in keys]
     return " ".join([platform.machine(), *wanted])
 
 
-def _cgroup_settings(
-    name: str, root: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")
-) -> list[str]:
-    """The setting in this process's control group and in each one above it, for versions 1 and 2."""
-    folders = {root, root / "memory"}
-    for line in _read(membership).splitlines():
-        _, controller, group = line.split(":", 2)
+def _cpu_quotas() -> list[int]:
+    """In whole cores. No quota is "max" in version 2 of control groups, and -1 in version 1."""
+    settings = [*_cgroup_settings("cpu.max"), *_cgroup_settings("cpu.cfs_quota_us", "cpu.cfs_period_us")]
+    quotas = (re.fullmatch(r"([0-9]+) ([1-9][0-9]*)", text) for text in settings)
+    return [-(-int(quota[1]) // int(quota[2])) for quota in quotas if quota]
+
+
+def _cgroup_settings(*names: str) -> list[str]:
+    """These files, joined by spaces, in this process's control group and in each one above it, for versions 1 and 2."""
+    folders = {CGROUPS, CGROUPS / "memory"}
+    for line in _read(MEMBERSHIP).splitlines():
+        _, controllers, group = line.split(":", 2)
         own = Path(group.lstrip("/"))
-        folders.update(root / controller / level for level in (own, *own.parents))
-    return [text for folder in folders if (text := _read(folder / name).strip())]
+        mounts = {controllers, *controllers.split(",")}  # "cpu,cpuacct" may be mounted under either name
+        folders.update(CGROUPS / mount / level for mount in mounts for level in (own, *own.parents))
+    return [text for folder in folders if (text := " ".join(_read(folder / name).strip() for name in names).strip())]
 
 
 def _read(path: Path) -> str:

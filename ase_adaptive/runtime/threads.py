@@ -11,7 +11,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
-from threadpoolctl import ThreadpoolController
+
+from ase_adaptive.runtime.blas import serial_blas
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -91,7 +92,7 @@ class Team:
         if self.pool is not None:
             yield
             return
-        with _serial_blas, ThreadPoolExecutor(max(size - 1, 1), "ase_adaptive") as pool:
+        with serial_blas() as limit_blas, ThreadPoolExecutor(max(size - 1, 1), "ase_adaptive", limit_blas) as pool:
             self.size, self.pool = size, pool
             try:
                 yield
@@ -146,36 +147,3 @@ class Team:
 
     def _part(self, size: int) -> "Team":
         return Team(size, self.pool, self.scratch, self.cache)
-
-
-class _SerialBlas:
-    """Holds BLAS to one thread while any calculation runs. The limit is per process, so users are counted."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._controller: Any = None
-        self._limiter: Any = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._controller = ThreadpoolController().select(user_api="blas")
-                self._limiter = self._controller.limit(limits=1)
-                self._yield_control()
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limiter.restore_original_limits()
-                self._yield_control()
-
-    def _yield_control(self) -> None:
-        """threadpoolctl 3.8 ignores all other threads until the one that set a limit leaves a ``with`` block."""
-        with self._controller.limit():
-            pass
-
-
-_serial_blas = _SerialBlas()
