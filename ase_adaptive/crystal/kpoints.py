@@ -1,5 +1,6 @@
 """Sampling of the Brillouin zone. Points are in reduced coordinates."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -36,19 +37,27 @@ class Mesh:
         return (np.indices(self.size).reshape(3, -1).T + 0.5) / self.size - 0.5 + self.offset
 
     def is_kept_by(self, rotation: Integers) -> bool:
-        return self._indices(self.points @ rotation) is not None
+        return self._on_indices(rotation) is not None
 
     def reduced(self, rotations: Integers) -> KPoints:
         """One point of each star under the rotations and time reversal."""
-        images = [self._indices(sign * self.points @ rotation) for rotation in rotations for sign in (1, -1)]
-        last = np.max([image for image in images if image is not None], axis=0)
-        chosen, representatives, counts = np.unique(last, return_inverse=True, return_counts=True)
+        last = np.arange(math.prod(self.size)).reshape(self.size)
+        indices = np.indices(self.size, sparse=True)
+        for rotation in np.unique(np.concatenate([rotations, -rotations]), axis=0):
+            if (mapping := self._on_indices(rotation)) is not None:
+                # Most entries of the matrix are zero, so each new index varies along few axes and takes little room.
+                x, y, z = (
+                    (start + sum(factor * index for factor, index in zip(column, indices, strict=True) if factor)) % n
+                    for column, start, n in zip(mapping[0].T, mapping[1], self.size, strict=True)
+                )
+                np.maximum(last, (x * self.size[1] + y) * self.size[2] + z, out=last)
+        chosen, representatives, counts = np.unique(last.ravel(), return_inverse=True, return_counts=True)
         return KPoints(self.points[chosen], counts / counts.sum(), self.points, representatives)
 
-    def _indices(self, points: Real) -> Integers | None:
-        """Where the points are in the mesh, or None if one is not on it."""
-        steps = (points - self.points[0]) * self.size
+    def _on_indices(self, rotation: Integers) -> tuple[Integers, Integers] | None:
+        """M and c such that the point of indices i goes to that of i M + c, or None if a point leaves the mesh."""
+        size = np.array(self.size)
+        first = 0.5 / size - 0.5 + self.offset
+        steps = np.vstack([rotation * (size > 1)[:, None] / size[:, None], first @ rotation - first]) * size
         whole = np.rint(steps).astype(np.intp)
-        if abs(steps - whole).max() > 1e-8:
-            return None
-        return np.asarray(np.ravel_multi_index(tuple(whole.T), self.size, mode="wrap"))
+        return None if abs(steps - whole).max() > 1e-8 else (whole[:3], whole[3])
