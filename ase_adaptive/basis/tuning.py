@@ -14,7 +14,7 @@ import numpy as np
 from ase_adaptive.basis.grid import Grid, Shape
 from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.basis.transforms import METHODS, LocalPotential, Method, Transforms
-from ase_adaptive.errors import BadInput
+from ase_adaptive.errors import BadInput, MissingLibrary
 from ase_adaptive.numerics.arrays import Array
 from ase_adaptive.runtime.files import atomic_write, cache_directory
 from ase_adaptive.runtime.machine import processor_name
@@ -35,6 +35,8 @@ def fastest_transforms(
     if fixed := os.environ.get(SWITCH, "").lower():
         if fixed not in METHODS:
             raise BadInput(f"{SWITCH} is {fixed!r}; it must be one of {', '.join(METHODS)}, or unset.")
+        if fixed != "matrix" and not _has_fftw():
+            raise MissingLibrary(f"{SWITCH}={fixed} needs the pyFFTW package: pip install pyfftw, or unset it.")
         return Transforms(spheres, shape, fixed, exact_shape)
     if orbitals * math.prod(shape) < WORTH_TIMING:
         return Transforms(spheres, shape, "matrix", exact_shape)
@@ -44,11 +46,22 @@ def fastest_transforms(
     path = cache_directory() / "transforms" / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:24]}.json"
     candidates = {method: Transforms(spheres, shape, method, exact_shape, measure=True) for method in METHODS}
     method = _recall(path)
+    if method is None and not _has_fftw():  # not remembered, since another installation may share the cache
+        method = "matrix"
     if method is None:
         seconds = {name: _seconds(transforms, grid, typical, single) for name, transforms in candidates.items()}
         method = min(METHODS, key=lambda name: seconds[name] * (1 if name == "matrix" else MARGIN))
         _remember(path, method)
     return candidates[method]
+
+
+def _has_fftw() -> bool:
+    """pyFFTW is installed only where it has a wheel."""
+    try:
+        import pyfftw  # noqa: F401
+    except ImportError:
+        return False
+    return True
 
 
 def _seconds(transforms: Transforms, grid: Grid, sphere: Sphere, single: bool) -> float:
@@ -71,7 +84,7 @@ def _recall(path: Path) -> Method | None:
             import pyfftw
 
             pyfftw.import_wisdom([text.encode() for text in entry["wisdom"]])
-    except (OSError, ValueError, LookupError, TypeError, AttributeError):
+    except (ImportError, OSError, ValueError, LookupError, TypeError, AttributeError):
         return None
     return method
 

@@ -1,14 +1,18 @@
 import json
+import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
 import pytest
+from packaging.requirements import Requirement
 
 from ase_adaptive.basis import tuning
 from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.basis.transforms import METHODS, Transforms
-from ase_adaptive.errors import BadInput
+from ase_adaptive.errors import BadInput, MissingLibrary
 from tests.builders import SKEWED, grid_for
+from tests.calculations import run_script, silicon
 
 
 def tuned(orbitals: int = 10**9) -> Transforms:
@@ -21,6 +25,7 @@ def tuned(orbitals: int = 10**9) -> Transforms:
 @pytest.fixture
 def timed(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> list[str]:
     """The methods that were timed, in a private cache, on a made-up processor where "hybrid" wins."""
+    pytest.importorskip("pyfftw")
     monkeypatch.setenv("ASE_ADAPTIVE_CACHE", str(tmp_path / "cache"))
     monkeypatch.delenv(tuning.SWITCH, raising=False)
     methods, measure = [], tuning._seconds
@@ -85,3 +90,52 @@ def test_unknown_switch_lists_the_methods(monkeypatch: pytest.MonkeyPatch) -> No
     monkeypatch.setenv("ASE_ADAPTIVE_TRANSFORM", "fast")
     with pytest.raises(BadInput, match="matrix, hybrid, fftw"):
         tuned()
+
+
+def test_without_pyfftw_a_remembered_choice_is_passed_over_and_kept(timed, monkeypatch):
+    assert tuned().method == "hybrid"
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "pyfftw", None)
+        assert tuned().method == "matrix"
+        patch.setenv(tuning.SWITCH, "hybrid")
+        with pytest.raises(MissingLibrary, match="pip install pyfftw"):
+            tuned()
+    assert tuned().method == "hybrid" and timed == list(METHODS)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:ecut=.* is far below")
+def test_a_job_that_is_worth_timing_runs_without_pyfftw(tmp_path):
+    script = """
+import sys
+sys.modules["pyfftw"] = None
+from ase_adaptive.basis import tuning
+from tests.calculations import silicon
+tuning.WORTH_TIMING = 0
+print(silicon().get_potential_energy())
+"""
+    result = run_script(script, tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert float(result.stdout) == pytest.approx(silicon().get_potential_energy(), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("python", "system", "machine", "release", "has_wheel"),
+    [
+        ("3.11", "linux", "x86_64", "5.14.0-427.20.1.el9_4.x86_64", True),
+        ("3.14", "linux", "aarch64", "6.1.0-21-arm64", True),
+        ("3.15", "linux", "x86_64", "6.1.0-21-amd64", False),
+        ("3.12", "linux", "ppc64le", "6.1.0", False),
+        ("3.12", "win32", "AMD64", "11", True),
+        ("3.12", "win32", "ARM64", "11", False),
+        ("3.12", "darwin", "arm64", "22.6.0", False),
+        ("3.12", "darwin", "arm64", "23.0.0", True),
+        ("3.12", "darwin", "x86_64", "22.6.0", True),
+        ("3.12", "darwin", "x86_64", "21.6.0", False),
+    ],
+)
+def test_pyfftw_is_required_only_where_it_has_a_wheel(python, system, machine, release, has_wheel):
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    markers = [need.marker for need in map(Requirement, project["dependencies"]) if need.name == "pyfftw"]
+    host = {"python_version": python, "sys_platform": system, "platform_machine": machine, "platform_release": release}
+    assert any(marker.evaluate(host) for marker in markers) == has_wheel
