@@ -1,7 +1,7 @@
 """A calculation before it begins: its choices, its warnings and its memory."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,9 +19,11 @@ from ase_adaptive.planning.memory import LEAST_BYTES_PER_POINT, estimate_memory
 from ase_adaptive.planning.sampling import PointList
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.pseudo.library import Request, load_pseudopotentials
+from ase_adaptive.runtime.launcher import processes_on_node, processes_sharing_cores
 from ase_adaptive.runtime.machine import default_threads, memory_limit
-from ase_adaptive.runtime.mpi import ranks_of, ranks_on_node, ranks_sharing_cores
 from ase_adaptive.runtime.ranks import Ranks
+from ase_adaptive.runtime.world import SWITCH, ranks_of, tasks_without_mpi
+from ase_adaptive.warnings import AdaptiveDFTWarning
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +42,11 @@ class Plan:
 
     @cached_property
     def warnings(self) -> Sequence[Warning]:
-        return [*atoms_warnings(self.atoms, self.settings), *choice_warnings(self.atoms, self.settings, self.choices)]
+        return [
+            *atoms_warnings(self.atoms, self.settings),
+            *choice_warnings(self.atoms, self.settings, self.choices),
+            *launch_warnings(self),
+        ]
 
     @cached_property
     def memory(self) -> float:
@@ -66,13 +72,21 @@ def make_plan(
     return Plan(atoms.copy(), settings, choices, thread_count(settings), ranks_of(settings.communicator))
 
 
+def launch_warnings(plan: Plan) -> Iterator[Warning]:
+    if plan.settings.communicator is None and plan.ranks.size == 1 and (tasks := tasks_without_mpi()):
+        yield AdaptiveDFTWarning(
+            f"srun has started {tasks} tasks without MPI, so each does the whole calculation and writes the same "
+            f"files. Give srun --mpi=pmix or --mpi=pmi2, or one task. If they work independently, set {SWITCH}=0."
+        )
+
+
 def thread_count(settings: Settings) -> int:
-    return settings.threads or default_threads(ranks_sharing_cores(ranks_of(settings.communicator)))
+    return settings.threads or default_threads(processes_sharing_cores(ranks_of(settings.communicator).size))
 
 
 def memory_allowance(settings: Settings) -> float:
     """Bytes for each rank."""
-    return memory_limit(ranks_on_node()) if settings.max_memory is None else settings.max_memory * 1e9
+    return memory_limit(processes_on_node()) if settings.max_memory is None else settings.max_memory * 1e9
 
 
 def check_memory(plan: Plan) -> None:

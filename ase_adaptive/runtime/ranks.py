@@ -33,8 +33,14 @@ class Ranks:
         return total
 
     def broadcast(self, value: Item, root: int = 0) -> Item:
-        return value if self.size == 1 else self.communicator.bcast(value, root=root)
+        return value if self.size == 1 else self._unlimited().bcast(value, root=root)
 
     def gather(self, value: Item) -> list[Item]:
         """The values of all ranks, on each."""
-        return [value] if self.size == 1 else self.communicator.allgather(value)
+        return [value] if self.size == 1 else self._unlimited().allgather(value)
+
+    def _unlimited(self) -> Any:
+        """A plain pickled message ends at 2 GiB under MPI-3. These do not, and they copy no array."""
+        from mpi4py.util import pkl5
+
+        return pkl5.Intracomm(self.communicator)

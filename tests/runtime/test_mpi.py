@@ -14,7 +14,7 @@ from ase.io import read
 from ase.mep import NEB
 
 from ase_adaptive import AdaptiveDFT
-from ase_adaptive.runtime import mpi
+from ase_adaptive.runtime import world
 from ase_adaptive.runtime.ranks import Ranks
 from tests.calculations import TIGHT, WHOLE_CALCULATIONS, aluminium, hydrogen, run_script, silicon
 
@@ -150,17 +150,82 @@ def test_an_error_on_one_rank_ends_them_all(script: str, mpiexec: str, tmp_path:
     assert result.returncode != 0 and "RuntimeError: only here" in result.stderr
 
 
+def test_an_error_before_mpi_has_started_ends_the_ranks_that_wait(mpiexec, tmp_path):
+    script = """
+import os
+from tests.calculations import silicon
+if os.environ.get("PMI_RANK", os.environ.get("OMPI_COMM_WORLD_RANK")) == "1":
+    raise RuntimeError("only here")
+silicon().get_forces()
+"""
+    result = run_script(script, tmp_path, mpiexec, "-n", "2")
+    assert result.returncode != 0 and "RuntimeError: only here" in result.stderr
+
+
 def test_a_launcher_without_mpi4py_is_an_error(monkeypatch: pytest.MonkeyPatch) -> None:
     monkeypatch.setenv("PMI_SIZE", "4")
     with pytest.raises(CalculatorSetupError, match=r"one of 4.*pip install mpi4py"):
         silicon().get_forces()
-    monkeypatch.setenv(mpi.SWITCH, "0")
-    assert mpi.ranks_of(None) == Ranks()
+    monkeypatch.setenv(world.SWITCH, "0")
+    assert world.ranks_of(None) == Ranks()
 
 
-@pytest.mark.parametrize(("own_cores", "sharing"), [(16, 4), (8, 2), (4, 1)])
-def test_bound_ranks_share_fewer_cores(own_cores: int, sharing: int, monkeypatch: pytest.MonkeyPatch) -> None:
-    monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "8")
-    monkeypatch.setenv("OMPI_COMM_WORLD_LOCAL_SIZE", "4")
-    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: set(range(16 if pid else own_cores)), raising=False)
-    assert mpi.ranks_sharing_cores(Ranks()) == sharing
+@pytest.mark.parametrize("first", ["from mpi4py import MPI", "import ase_adaptive"])
+def test_the_switch_makes_processes_independent_although_the_script_uses_mpi(first, mpiexec, tmp_path):
+    script = f"""
+{first}
+from mpi4py import MPI
+from tests.calculations import silicon
+rank = MPI.COMM_WORLD.rank
+atoms = silicon(0.1 * rank, kpts=(1, 1, 1))
+atoms.get_potential_energy()
+atoms.write(f"{{rank}}.traj")
+"""
+    result = run_script(script, tmp_path, mpiexec, "-n", "2", ASE_ADAPTIVE_MPI="0")
+    assert result.returncode == 0, result.stderr
+    energy = read(tmp_path / "1.traj").get_potential_energy()
+    assert energy == pytest.approx(silicon(0.1, kpts=(1, 1, 1)).get_potential_energy(), abs=1e-5)
+    assert abs(energy - read(tmp_path / "0.traj").get_potential_energy()) > 1e-3
+
+
+def test_an_import_does_not_wait_for_ranks_that_run_no_python(mpiexec, tmp_path):
+    script = "from ase_adaptive.cli.main import main; main(['--version'])"
+    result = run_script(script, tmp_path, mpiexec, "-n", "1", "true", ":", "-n", "1", MPIEXEC_TIMEOUT="60")
+    assert result.returncode == 0 and result.stdout.startswith("ase-adaptive ")
+
+
+def test_a_long_wait_for_the_other_ranks_is_announced(mpiexec, tmp_path):
+    """The first rank stays away until the second has said that it is waiting."""
+    script = """
+import os, pathlib, time
+import ase.parallel, ase_adaptive.runtime.world
+notice = pathlib.Path("notice")
+if os.environ.get("PMI_RANK", os.environ.get("OMPI_COMM_WORLD_RANK")) == "1":
+    ase_adaptive.runtime.world.PATIENCE = 0.1
+    os.dup2(os.open(notice, os.O_WRONLY | os.O_CREAT), 2)
+else:
+    while not notice.exists() or "ASE_ADAPTIVE_MPI=0" not in notice.read_text():
+        time.sleep(0.05)
+assert ase.parallel.world.size == 2
+"""
+    assert run_script(script, tmp_path, mpiexec, "-n", "2", MPIEXEC_TIMEOUT="60").returncode == 0
+    assert "waiting for all 2 processes" in (tmp_path / "notice").read_text()
+
+
+def test_arrays_travel_outside_the_pickle_and_a_forked_child_is_no_rank(mpiexec, tmp_path):
+    """A pickled message ends at 2 GiB under MPI-3. An array that is not copied has not been put into one."""
+    script = """
+import os, tracemalloc
+from ase_adaptive.runtime.mpi import ranks_of
+ranks = ranks_of(None)
+ranks.broadcast(None)
+sent = {"rows": np.arange(2e6)} if ranks.rank == 1 else None
+tracemalloc.start()
+rows = ranks.broadcast(sent, root=1)["rows"]
+copies = round(tracemalloc.get_traced_memory()[1] / rows.nbytes)
+if not (child := os.fork()):
+    os._exit(10 * ranks_of(None).size + world.size)
+child = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+report(intact=bool((rows == np.arange(2e6)).all() and rows.flags.writeable), copies=copies, child=child)
+"""
+    assert reports(script, tmp_path, mpiexec) == [{"intact": True, "copies": n, "child": 11} for n in (1, 0)]
