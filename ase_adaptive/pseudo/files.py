@@ -29,7 +29,8 @@ def read_pseudopotential(path: Path) -> Pseudopotential:
             raise Refused("there is no such file. Check the path.")
         with path.open("rb") as file:
             content = file.read(MAX_FILE_BYTES + 1)
-        return parse_pseudopotential(content, tables.name_of_file(path))
+        text = _plain_text(content)
+        return _from_text(text, tables.name_of_file(path, text))
     except OSError as error:
         raise BadInput(f"{path}: cannot be read ({error.strerror}). Check the path and its permissions.") from None
     except Refused as error:
@@ -37,6 +38,7 @@ def read_pseudopotential(path: Path) -> Pseudopotential:
 
 
 def parse_pseudopotential(content: bytes, name: str) -> Pseudopotential:
+    """The pseudopotential that was stored under this name."""
     return _from_text(_plain_text(content), name)
 
 

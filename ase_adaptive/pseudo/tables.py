@@ -3,15 +3,18 @@
 `scripts/make_table_index.py` writes its data files. A name means one version for good.
 """
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 from ase_adaptive.pseudo import dojo
 from ase_adaptive.pseudo.fingerprint import fingerprint
 
 INDEX_FILE = Path(__file__).with_name("table_index.txt")
+_FROM = " from "
+_fingerprint = lru_cache(maxsize=32)(fingerprint)
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,7 @@ _SG15 = Family(
 )
 
 # The families of each table, by functional. The first serves every functional that has none of its own.
-# A file that several tables share belongs to the first of them, unless its name says otherwise.
+# A file that several tables share belongs to the first of them, unless it lies in the folder of another.
 TABLES: dict[str, dict[str, Family]] = {
     "pseudodojo": {"PBE": PSEUDODOJO},
     dojo.TABLE_NAME: {"PBE": PSEUDODOJO},
@@ -103,23 +106,31 @@ def find_entry(table: str, symbol: str, functional: str | None) -> Entry | None:
     return families.get(str(functional), first).entries.get(symbol) or first.entries.get(symbol)
 
 
-def name_of_file(path: Path) -> str:
-    """In a family's folder the name holds the family's, since tables share files but not their cutoffs."""
-    family = FAMILIES.get(path.parent.name, PSEUDODOJO)
-    return path.name if family is PSEUDODOJO else f"{family.name}/{path.name}"
+def name_of_file(path: Path, text: str) -> str:
+    """The file's name, with that of the family of which it is a copy, wherever it is kept and however it was saved.
 
-
-def identify(symbol: str, digest: str, text: str, name: str = "") -> Entry | None:
-    """The entry of which `text` is a copy, wherever it is kept and however it was saved.
-
-    `digest` is the SHA-256 of `text`, and `name` is from `name_of_file`.
+    Tables share files but not their cutoffs, and a restart file holds only the name and the text. So the name
+    decides the cutoff, and a file that was stored before its table was known keeps the cutoff that it had.
     """
-    families = sorted(FAMILIES.values(), key=lambda family: not name.startswith(f"{family.name}/"))
-    entries = [entry for family in families if (entry := family.entries.get(symbol))]
+    digest = hashlib.sha256(text.encode()).hexdigest()
+    families = sorted(FAMILIES.values(), key=lambda family: family.folder != path.parent.name)
+    entries = [entry for family in families for entry in family.entries.values()]
     exact = next((entry for entry in entries if entry.sha256 == digest), None)
     # Tables also share numbers under different comments, so an exact copy goes where an edited one would.
-    numbers = exact.fingerprint if exact else fingerprint(text)
-    return next((entry for entry in entries if numbers and entry.fingerprint == numbers), exact)
+    numbers = exact.fingerprint if exact else _fingerprint(text)
+    entry = next((entry for entry in entries if numbers and entry.fingerprint == numbers), exact)
+    if entry is None or (entry.family is PSEUDODOJO and entry.sha256 == digest):
+        return path.name
+    return f"{path.name}{_FROM}{entry.family.name}"
+
+
+def identify(symbol: str, digest: str, text: str, name: str) -> Entry | None:
+    """The entry of which `text` is a copy. `digest` is the SHA-256 of `text`, and `name` is from `name_of_file`."""
+    named = next((family for family in FAMILIES.values() if name.endswith(_FROM + family.name)), None)
+    entry = (named or PSEUDODOJO).entries.get(symbol)
+    if entry is None or entry.sha256 == digest:
+        return entry
+    return entry if named and entry.fingerprint and entry.fingerprint == _fingerprint(text) else None
 
 
 @cache
