@@ -1,0 +1,67 @@
+"""The eigensolver as production runs it, with single-precision corrections on a coarse grid, against a dense one."""
+
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.units import Bohr, Hartree
+
+from ase_adaptive.basis.basis import Block
+from ase_adaptive.basis.sphere import Form
+from ase_adaptive.electrons.solver import Guess
+from ase_adaptive.parameters import Settings, normalise
+from ase_adaptive.planning.assembly import assemble
+from ase_adaptive.planning.plan import make_plan
+from ase_adaptive.runtime.threads import Team
+from tests.builders import SKEWED
+from tests.electrons.test_hamiltonian import dense_hamiltonian
+
+BLOCK = Block(0, 0)
+
+
+@pytest.fixture(scope="module", params=Form, ids=lambda form: form.name)
+def problem(request):
+    """The model at the default precision, a potential, and its dense Hamiltonian. Oxygen makes the potential hard."""
+    centre, arm = np.array([0.5, 0.0, 0.5]), np.array([0.31, 0.24, -0.28])
+    off_centre = 0 if request.param is Form.INVERSION else 0.03
+    places = [centre + arm, centre + off_centre, centre - arm]
+    atoms = Atoms("OSiO", scaled_positions=places, cell=SKEWED * Bohr, pbc=True)
+    kpts = [[0.5, 0, -0.5]] if request.param is Form.TIME_REVERSAL else (2, 1, 1)
+    keywords = {"xc": "LDA", "ecut": 10 * Hartree, "kpts": kpts, "smearing": None}
+    plan, team = make_plan(atoms, Settings.from_mapping(normalise(keywords))), Team()
+    with team.working(1):
+        model = assemble(plan, team)
+        assert model.basis.spheres[0].form is request.param
+        potential = model.atomic_potential(np.zeros(3))
+        yield model, potential, dense_hamiltonian(model, model.layout.split(potential).smooth[0])
+
+
+def test_corrections_see_a_hamiltonian_that_is_far_from_exact(problem):
+    """Otherwise the test below would show nothing."""
+    model, potential, dense = problem
+    rows = np.eye(len(dense), dtype=model.basis.spheres[0].dtype(False))
+    coarse = np.empty_like(rows)
+    model.solver(potential).hamiltonian(BLOCK, model.basis.team).apply_coarse(rows, coarse)
+    assert model.basis.single
+    assert abs(coarse - dense.T).max() > 1e-3
+
+
+@pytest.mark.parametrize(("tolerance", "single"), [(1e-2, True), (1e-4, True), (3e-6, True), (1e-9, False)])
+def test_occupied_bands_are_those_of_the_dense_matrix(problem, tolerance, single):
+    model, potential, dense = problem
+    bands, _ = model.solver(potential).occupied_bands(Guess(10, {}), tolerance)
+    assert bands.single == single
+    full = round(model.filling.electrons / 2)
+    orbitals, values = bands.orbitals[BLOCK][:full].astype(complex), bands.eigenvalues[BLOCK][:full]
+    exact, vectors = np.linalg.eigh(dense)
+    rounding = 2e-6 if single else 1e-12
+
+    residuals = np.linalg.norm(orbitals @ dense.T - values[:, None] * orbitals, axis=1)
+    assert residuals.max() < 2 * tolerance
+    # The SCF's estimate of its error rests on the residuals that the solver reports.
+    assert np.linalg.norm(residuals) < 2 * np.linalg.norm(bands.residuals[BLOCK][:full])
+    np.testing.assert_allclose(orbitals.conj() @ orbitals.T, np.eye(full), atol=rounding)
+    # The bound of Davis and Kahan on the part outside the exact subspace. The energy errs by its square.
+    gap = exact[full] - values[-1]
+    assert gap > 0
+    assert np.linalg.norm(orbitals @ vectors[:, full:].conj()) < np.linalg.norm(residuals) / gap + rounding
+    np.testing.assert_allclose(values, exact[:full], atol=tolerance**2 / gap + rounding, rtol=0)
