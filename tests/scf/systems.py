@@ -1,6 +1,8 @@
 """Converged states of tiny real systems, for tests that look inside the SCF. Hartree and Bohr."""
 
+import json
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,12 @@ SYSTEMS: dict[str, tuple[Atoms, dict[str, Any]]] = {
     "spin": (POLARISED, METAL | {"kpts": gamma_centred(3, 3, 1)}),
     "fixed moment and U": (POLARISED, METAL | {"kpts": (2, 2, 1), "fixmagmom": True, "hubbard": {"Al": {"3p": 1}}}),
 }
+
+
+def hard_case(name: str) -> tuple[Atoms, dict[str, Any]]:
+    """A structure and keywords on which the SCF once failed. They are stored, since a seed draws others over time."""
+    case = json.loads((Path(__file__).parent / "cases" / f"{name}.json").read_text(encoding="utf-8"))
+    return Atoms(**case["atoms"]), case["parameters"]
 
 
 def model_and_state(atoms: Atoms) -> tuple[Model, State]:

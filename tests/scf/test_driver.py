@@ -12,8 +12,7 @@ from ase.units import Hartree
 from ase_adaptive.scf.algorithms.secants import HISTORY
 from tests.calculations import WHOLE_CALCULATIONS, aluminium, calculator
 from tests.comparisons import TIGHT, attached, gamma_centred
-from tests.scf.systems import model_and_state
-from tests.test_properties_based import random_case
+from tests.scf.systems import hard_case, model_and_state
 
 pytestmark = WHOLE_CALCULATIONS
 
@@ -61,8 +60,7 @@ def test_stretched_hydrogen_gives_up_a_poor_guess_of_its_moment() -> None:
 @pytest.mark.filterwarnings("ignore:The calculation uses PBE")
 def test_half_filled_degenerate_level_converges_when_symmetry_does_not_hold_it() -> None:
     """The symmetric state is a saddle, so the free run may end below it."""
-    atoms, keywords = random_case(62)
-    assert atoms.get_chemical_formula() == "Mg2"
+    atoms, keywords = hard_case("mg2_degenerate_level")
     held, free = (attached(atoms, symmetry=symmetry, maxiter=70, **keywords) for symmetry in (True, False))
     assert free.get_potential_energy(True) < held.get_potential_energy(True) + 1e-8
 
@@ -101,8 +99,7 @@ def test_no_occupied_level_is_missed_at_symmetric_points(atoms: Atoms, source: s
 @pytest.mark.parametrize("convergence", [None, TIGHT], ids=["default", "tight"])
 def test_solution_that_is_a_saddle_under_methfessel_paxton_smearing_is_found(convergence: dict | None) -> None:
     """Three levels lie where the occupation rises. The lowest free energy, 5 meV further down, is not a solution."""
-    atoms, keywords = random_case(111)
-    assert keywords["smearing"][0] == "methfessel-paxton"
+    atoms, keywords = hard_case("methfessel_paxton_saddle")
     ours, anderson = (
         attached(atoms, **keywords, **more).get_potential_energy(True)
         for more in ({"convergence": convergence}, {"damping": 0.8})
@@ -112,7 +109,7 @@ def test_solution_that_is_a_saddle_under_methfessel_paxton_smearing_is_found(con
 
 @pytest.mark.filterwarnings("ignore:The calculation uses PBE")
 def test_many_partly_filled_bands_do_not_keep_the_eigensolver_above_its_goal() -> None:
-    atoms, keywords = random_case(160)
+    atoms, keywords = hard_case("many_partly_filled_bands")
     atoms = attached(atoms, **keywords, maxiter=20)
     atoms.get_potential_energy()
     assert np.count_nonzero(abs(atoms.calc.get_occupation_numbers() - 1) < 0.9) > atoms.calc.get_number_of_electrons()
