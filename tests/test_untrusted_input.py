@@ -2,6 +2,7 @@
 
 import ast
 import gzip
+import shutil
 import zipfile
 from itertools import islice
 from pathlib import Path
@@ -34,12 +35,19 @@ def test_the_package_has_no_means_to_run_text() -> None:
 
 @pytest.mark.parametrize("reader", READERS)
 def test_mutated_input_is_read_or_refused(reader: str, tmp_path: Path) -> None:
-    assert not all(list(islice(trials(reader, tmp_path), 25)))
+    """Some faults are harmless, so a reader that refuses everything is as wrong as one that takes everything."""
+    outcomes = set()
+    for count, is_read in enumerate(islice(trials(reader, tmp_path), 200), 1):
+        outcomes.add(is_read)
+        if count >= 25 and len(outcomes) == 2:
+            break
+    assert outcomes == {True, False}
 
 
 @pytest.mark.slow
 def test_files_past_the_limits_are_refused_under_a_cap_on_memory_and_time(tmp_path: Path) -> None:
-    sound = write_upf(tmp_path / "sound", ("Si", "GTH-PBE-q4")).read_bytes()
+    sound = write_upf(tmp_path / "sound.upf", ("Si", "GTH-PBE-q4")).read_bytes()
+    shutil.copy(Path(__file__).parent / "data" / "restart-version-1.npz", tmp_path / "sound.npz")
     (tmp_path / "mesh.upf").write_bytes(sound.replace(b'mesh_size="1800"', b'mesh_size="2000000000"'))
     (tmp_path / "nested.upf").write_bytes(sound.replace(b"<PP_MESH>", b"<A>" * 1000))
     (tmp_path / "packed.upf").write_bytes(gzip.compress(b" " * (20 << 20)) * 100)  # 2 GB when unpacked
@@ -60,9 +68,11 @@ for name in "mesh.upf", "nested.upf", "packed.upf", "nested.npz", "packed.npz":
         AdaptiveDFT(txt=None, **keywords).get_forces(bulk("Si"))
     except (InputError, ReadError) as error:
         print(error)
+print(AdaptiveDFT(pseudopotentials={"Si": "sound.upf"}).describe(bulk("Si"))["electrons"] == 8, "of a sound UPF file")
+print("energy" in AdaptiveDFT(restart="sound.npz", txt=None).results, "of a sound restart file")
 """
     result = run_script(script, tmp_path, OPENBLAS_NUM_THREADS="1")
-    reasons = "from 16 to 20000", "nested more than", "16 MiB", "nested more than", "compression"
+    reasons = "from 16 to 20000", "nested more than", "16 MiB", "nested more than", "compression", "True of", "True of"
     assert result.returncode == 0, result.stderr
     for line, reason in zip(result.stdout.splitlines(), reasons, strict=True):
         assert reason in line
