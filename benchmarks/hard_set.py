@@ -1,13 +1,14 @@
 """The hard systems with our default scheme, and with pw.x at its default mixing.
 
-    python benchmarks/hard_set.py FOLDER [--pw "pw.x"]
+    python benchmarks/hard_set.py FOLDER [--pw "pw.x"] [--only NAME ...]
 
 FOLDER holds PseudoDojo's PBE files, named like Fe.upf. We run at the default convergence. pw.x gets conv_thr=1e-7,
-which is looser, and its default 100 iterations.
+which is looser, its default 100 iterations, and more bands than its default.
 Each run is saved in --results as it ends, and is not repeated.
 """
 
 import argparse
+import math
 import time
 import warnings
 from functools import partial
@@ -20,6 +21,10 @@ from hard_systems import hard_systems
 from quantum_espresso import run_pw
 
 from ase_adaptive import AdaptiveDFT
+from ase_adaptive.pseudo.library import load_pseudopotentials
+
+# Room for a whole f shell above the filled bands.
+LEAST_EMPTY_BANDS = 8
 
 
 def ours(atoms: Atoms, parameters: Record) -> Record:
@@ -39,9 +44,20 @@ def ours(atoms: Atoms, parameters: Record) -> Record:
     }
 
 
+def enough_bands(atoms: Atoms, parameters: Record) -> int:
+    """pw.x's default ignores the moment, and silently gives a higher energy if the majority spin needs more."""
+    pseudos = load_pseudopotentials(list(atoms.symbols), parameters["pseudopotentials"], "PBE")
+    filled = math.ceil(
+        (sum(pseudo.valence for pseudo in pseudos) + abs(atoms.get_initial_magnetic_moments().sum())) / 2
+    )
+    return filled + max(LEAST_EMPTY_BANDS, math.ceil(0.2 * filled))
+
+
 def theirs(command: str, atoms: Atoms, parameters: Record) -> Record:
-    output = run_pw(command, atoms, parameters, electrons="conv_thr=1e-7")
+    bands = enough_bands(atoms, parameters)
+    output = run_pw(command, atoms, parameters, system=f"nbnd={bands}", electrons="conv_thr=1e-7")
     return {
+        "bands": bands,
         "count": output.iterations if output.converged else None,
         "seconds": output.seconds,
         "free_energy": output.free_energies[-1] if output.converged else None,
@@ -57,12 +73,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--pw", help="the command that runs pw.x")
+    parser.add_argument("--only", nargs="+", metavar="NAME", help="the systems to run, as the table names them")
     parser.add_argument("--results", type=Path, default=Path("results/hard_set"))
     parser.add_argument("--processes", type=int, default=1)
     args = parser.parse_args()
     systems = [
         (name, atoms, {"pseudopotentials": str(args.folder.resolve())} | given) for name, atoms, given in hard_systems()
     ]
+    if args.only:
+        if unknown := set(args.only) - {name for name, _, _ in systems}:
+            parser.error(f"there is no system called {', '.join(sorted(unknown))}")
+        systems = [system for system in systems if system[0] in args.only]
     jobs = [
         (f"{name} pw", partial(theirs, args.pw, atoms, parameters)) for name, atoms, parameters in systems if args.pw
     ]
