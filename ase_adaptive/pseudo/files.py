@@ -10,9 +10,9 @@ from pathlib import Path
 from ase_adaptive.errors import BadInput
 from ase_adaptive.pseudo import tables
 from ase_adaptive.pseudo.base import Pseudopotential
-from ase_adaptive.pseudo.formats.abinit import read_abinit
+from ase_adaptive.pseudo.formats.abinit import is_abinit, read_abinit
 from ase_adaptive.pseudo.formats.cp2k import read_cp2k
-from ase_adaptive.pseudo.formats.text import Malformed, Refused, Unsupported
+from ase_adaptive.pseudo.formats.text import Malformed, Refused, Unsupported, as_typed
 from ase_adaptive.pseudo.formats.upf import read_upf
 from ase_adaptive.pseudo.gth import GthParameters, gth_pseudopotential
 from ase_adaptive.pseudo.tabulated import RadialData, tabulated_pseudopotential
@@ -93,7 +93,7 @@ def _gunzip(content: bytes) -> bytes:
 @lru_cache(maxsize=32)
 def _from_text(text: str, name: str) -> Pseudopotential:
     digest = hashlib.sha256(text.encode()).hexdigest()
-    data = _read(text)
+    data = _read(as_typed(text))
     if isinstance(data, GthParameters):
         if data.channels and data.channels[-1].h.size:
             _check_last_number(text)
@@ -122,12 +122,9 @@ def _read(text: str) -> GthParameters | RadialData:
         return read_upf(text)
     if re.search(r"(?i)<psml\b", text[:2000]):
         raise Unsupported("is in the PSML format")
-    head = [line.replace(",", " ").split() for line in text[:4000].split("\n")[1:3]]
-    numeric = [[bool(re.fullmatch(r"[-+.\d][-+.\dEeDd]*", word)) for word in words[:5]] for words in head]
-    entry = re.sub(r"[#!].*", "", text).lstrip()
-    # ABINIT's third line starts with the format's number, and CP2K's with a radius.
-    if len(head) == 2 and numeric[1] == [True] * 5 and head[1][0].isdigit():
+    if is_abinit(text):
         return read_abinit(text)
+    entry = re.sub(r"[#!].*", "", text).lstrip()
     if re.match(r"[A-Za-z]{1,2}\b[^\n]*\n\s*\d[ \t\d]*\n", entry[:1000]):
         return read_cp2k(text)
     raise Refused(f"it is empty, truncated or in an unknown format. The formats that can be read are {_FORMATS}.")

@@ -4,7 +4,7 @@ import hashlib
 import re
 
 from ase_adaptive.pseudo.formats.tags import without_prose
-from ase_adaptive.pseudo.formats.text import Refused, fortran_values
+from ase_adaptive.pseudo.formats.text import Refused, as_typed, fortran_values
 
 _MARKUP = re.compile(r"<[^<>]*+>")
 _NUMBER = re.compile(
@@ -18,7 +18,7 @@ def fingerprint(text: str) -> str | None:
     Spaces, line breaks, letter case, comments, attributes and the spelling of a number do not count.
     """
     try:
-        words = _NUMBER.findall(_MARKUP.sub(" ", without_prose(text)))
+        words = _NUMBER.findall(_MARKUP.sub(" ", without_prose(as_typed(text))))
         # Adding zero makes −0 and 0 the same bytes.
         values = fortran_values(" ".join(words), "the file") + 0.0
     except Refused:

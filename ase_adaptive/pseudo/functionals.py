@@ -69,7 +69,7 @@ _BY_PW_INDICES: dict[tuple[int, ...], str] = {
 
 def normalised_functional(spelling: str) -> str | None:
     """The usual name of a functional. An unknown one keeps its words, and a blank is None."""
-    spelling = spelling.upper()
+    spelling = "".join(letter if letter.isprintable() else " " for letter in spelling[:200].upper())
     words = [word for word in re.split(r"[\s+,-]+", spelling) if word not in _EMPTY_WORDS]
     for name, spellings in _BY_LIBXC_NAMES.items():
         if any({word.removeprefix("XC_") for word in words} == set(known.split("+")) for known in spellings):

@@ -75,6 +75,10 @@ def test_noise_in_the_tail_of_the_local_potential_is_ignored(tmp_path: Path, sil
 
 HARMLESS: dict[str, Callable[[bytes], bytes]] = {
     "crlf": lambda text: text.replace(b"\n", b"\r\n"),
+    "crlf converted twice": lambda text: text.replace(b"\n", b"\r\r\n"),
+    "blank lines first": lambda text: b"\n \n" + text,
+    "from a web page": lambda text: re.sub(r"-(?=\d)", "\u2212", text.decode()).replace(" ", "\xa0").encode(),
+    "end mark of dos": lambda text: text + b"\x1a",
     "bom": lambda text: b"\xef\xbb\xbf" + text,
     "utf-16": lambda text: text.decode().encode("utf-16"),
     "latin-1": lambda text: re.sub(rb"comment|Tabulated|Pseudopotential", b"\xc5ngstr\xf6m \x85", text),
@@ -195,6 +199,12 @@ def test_other_xml_beside_a_pseudopotential_is_overlooked(tmp_path: Path) -> Non
     for name in ("Si.upf", "si.xml"):
         (tmp_path / name).touch()
     assert find_file(tmp_path, "Si").name == "Si.upf"
+
+
+def test_the_title_of_an_abinit_file_may_be_blank(tmp_path: Path, silicon: dict[str, bytes]) -> None:
+    for content in (silicon["psp8"], silicon["hgh3"], silicon["hgh10"]):
+        untitled = content[content.index(b"\n") :]
+        assert (operator(read(tmp_path, untitled)) == operator(read(tmp_path, content))).all()
 
 
 def test_a_psp8_title_cuts_off_ringing_but_never_a_projector(tmp_path: Path, silicon: dict[str, bytes]) -> None:

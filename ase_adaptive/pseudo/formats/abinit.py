@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -35,10 +36,22 @@ _OFF_DIAGONAL = (
 )
 
 
+def is_abinit(text: str) -> bool:
+    return _header_start(text) is not None
+
+
+def _header_start(text: str) -> int | None:
+    """Where the line with zatom starts. A title comes before it, which may be blank."""
+    lines = list(re.finditer(r"\S.*", text[:4000]))[:3]
+    # The line after it starts with the format's number, where CP2K's layout has a radius.
+    code_line = r"\d+([\s,]+[-+.\d][-+.\dEeDd]*+){4}(?![^\s,])"
+    found = (first.start() for first, second in pairwise(lines) if re.match(code_line, second[0]))
+    return max((start for start in found if text[start] in "+.0123456789"), default=None)
+
+
 def read_abinit(text: str) -> GthParameters | RadialData:
-    # The title may be blank, so it is counted before blank lines are dropped.
-    title, _, body = text.partition("\n")
-    lines = Lines(body)
+    start = _header_start(text)
+    title, lines = text[:start], Lines(text[start:])
     atomic_number, valence = lines.leading(2, "the line with zatom and zion")
     code, xc, l_max, l_local, points = lines.leading(5, "the line with pspcod")
     symbol = element_of_number(atomic_number)

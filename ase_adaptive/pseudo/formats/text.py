@@ -36,6 +36,13 @@ class BeyondLimits(Refused):
         super().__init__(f"{cause}. That is outside the limits of this reader: use another file.")
 
 
+def as_typed(text: str) -> str:
+    """Undo what copying from a web page or a PDF does to spaces and signs, and drop the end mark of DOS."""
+    for found, meant in (("\N{NO-BREAK SPACE}", " "), ("\N{MINUS SIGN}", "-"), ("\N{ZERO WIDTH NO-BREAK SPACE}", "")):
+        text = text.replace(found, meant)
+    return text.rstrip("\x1a")
+
+
 def numbers(text: str, what: str) -> Real:
     """All the numbers in `text`, which must be of sensible size."""
     values = fortran_values(text, what)
