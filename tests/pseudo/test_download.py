@@ -1,7 +1,8 @@
-"""Downloads, from a server on the loopback address that offers a table of one element."""
+"""Downloads, from a server on the loopback address that offers tables of one element."""
 
 import hashlib
 import io
+import json
 import multiprocessing
 import threading
 from collections.abc import Iterator
@@ -11,9 +12,10 @@ from pathlib import Path
 
 import pytest
 
+from ase_adaptive.cli.main import main
 from ase_adaptive.errors import BadInput
-from ase_adaptive.pseudo import dojo
-from ase_adaptive.pseudo.download import local_file
+from ase_adaptive.pseudo import dojo, tables
+from ase_adaptive.pseudo.download import LIBRARY_VARIABLE, local_file
 from ase_adaptive.pseudo.library import load_pseudopotentials, table_entry
 from tests.pseudo_files import write_upf
 
@@ -46,6 +48,9 @@ def mirror(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> Iterator[Mirror]:
         table = {"Al": dojo.DojoEntry(23.0, hashlib.sha256(server.content).hexdigest())}
         monkeypatch.setattr(dojo, "entries", lambda: table)
         monkeypatch.setenv(dojo.MIRROR_VARIABLE, f"http://127.0.0.1:{server.server_port}/")
+        index = {key: {"Al": tables.Entry(f, "Al", table["Al"].sha256, ecut=15)} for key, f in tables.FAMILIES.items()}
+        monkeypatch.setattr(tables, "_index", lambda: index)
+        monkeypatch.setenv(LIBRARY_VARIABLE, f"http://127.0.0.1:{server.server_port}/library")
         monkeypatch.setenv("ASE_ADAPTIVE_CACHE", str(tmp_path / "cache"))
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
@@ -72,6 +77,44 @@ def test_a_file_is_fetched_once_and_has_the_cutoff_of_the_table(mirror: Mirror, 
         assert (pseudo.ecut, pseudo.ecut_source) == (23, "PseudoDojo's normal hint")
     assert mirror.requested == ["/Al/Al_std.upf"]
     assert cached_names(tmp_path) == ["Al.upf"]
+
+
+@pytest.mark.parametrize(
+    ("table", "functional", "file"),
+    [
+        ("sssp-efficiency", "PBE", "sssp.mixed.sr.pbe.v1_3_0.efficiency.upf/Al.upf"),
+        ("SSSP-precision", "PBEsol", "sssp.mixed.sr.pbesol.v1_3_0.precision.upf/Al.upf"),
+        ("sssp-precision", "LDA", "sssp.mixed.sr.pbe.v1_3_0.precision.upf/Al.upf"),
+        ("jth", "LDA_X+LDA_C_WIGNER", "dojo.paw.sr.lda.v1_1.standard.xml/Al.xml"),
+        ("jth", "RPBE", "dojo.paw.sr.pbe.v1_1.standard.xml/Al.xml"),
+        ("pseudodojo-0.5", "PBE", "dojo.nc.sr.pbe.v0_5_1-fix.standard.upf/Al.upf"),
+        ("pseudodojo-0.4.1-lda", "PBE", "dojo.nc.sr.lda.v0_4_1.standard.upf/Al.upf"),
+        ("pseudodojo-0.4.1-pbesol", "PBE", "dojo.nc.sr.pbesol.v0_4_1.standard.upf/Al.upf"),
+        ("pseudodojo-fr", "PBEsol", "dojo.nc.fr.pbesol.v0_4.standard.upf/Al.upf"),
+        ("sg15", "PBE", "sg15.nc.sr.pbe.v1_2.canonical.upf/Al.upf"),
+    ],
+)
+def test_a_name_and_a_functional_choose_the_file(mirror: Mirror, tmp_path: Path, table, functional, file) -> None:
+    for _ in range(2):
+        (pseudo,) = load_pseudopotentials(["Al"], table, functional)
+    assert mirror.requested == [f"/library/{file}"]
+    assert (tmp_path / "cache" / file).read_bytes() == mirror.content
+    assert pseudo.ecut == 15, "the file is in every table here, and takes the cutoff of the one that was named"
+
+
+def test_an_error_names_the_table_and_its_own_mirror(mirror: Mirror) -> None:
+    mirror.status = 404
+    with pytest.raises(BadInput, match=r"`ase-adaptive fetch jth`.*ASE_ADAPTIVE_LIBRARY_URL"):
+        fetch("jth")
+
+
+@pytest.mark.parametrize(
+    ("names", "status", "count"),
+    [("al", 0, 1), ("JTH", 0, 3), ("sg15 Al sssp-efficiency", 0, 3), ("jth Al Si", 2, 0), ("jth ssps", 2, 0)],
+)
+def test_the_command_takes_tables_and_elements(mirror: Mirror, capsys, names: str, status: int, count: int) -> None:
+    assert main(["fetch", *names.split(), "--json"]) == status
+    assert len(json.loads(capsys.readouterr().out).get("files", [])) == len(mirror.requested) == count
 
 
 def test_a_terminal_shows_progress(mirror: Mirror, monkeypatch: pytest.MonkeyPatch) -> None:
