@@ -70,6 +70,18 @@ def test_links_lead_somewhere(name: str) -> None:
     assert broken + [script for script in scripts if not (ROOT / script).exists()] == []
 
 
+@pytest.mark.parametrize("name", ["tour.md", "development.md", "scf.md"])
+def test_the_code_that_a_page_points_to_exists(name: str) -> None:
+    """Each file and folder in backquotes, and each name in a phrase such as "`converge` in `run/converge.py`"."""
+    text, package = prose(PAGES[name]), ROOT / "ase_adaptive"
+    paths = re.findall(r"`([\w/]+(?:\.py|/))`", text)
+    assert len(paths) > 4
+    assert [path for path in paths if not (ROOT / path).exists() and not any(package.rglob(path))] == []
+    for dotted, path in re.findall(r"`([\w.]+)`,?\s(?:in|of)\s`([\w/]+\.py)`", text):
+        for part in dotted.split("."):
+            assert re.search(rf"(?m)(?:def|class) {part}\b|^{part}\b", text_of(package / path)), (dotted, path)
+
+
 def test_readme_lists_every_page_and_the_manual_every_example() -> None:
     assert set(re.findall(r"\| \[.*\]\(docs/(\w+\.md)\)", text_of(ROOT / "README.md"))) == set(PAGES) - {"README.md"}
     assert set(re.findall(r"examples/(\w+)\.py", "".join(map(text_of, PAGES.values())))) == set(EXAMPLES)
