@@ -17,8 +17,7 @@ def serial_blas() -> Iterator[Callable[[], None]]:
     """For this thread. Any thread that it starts must first call the function that is yielded."""
     controller = ThreadpoolController().select(user_api="blas")
     libraries = [*controller.lib_controllers, *_accelerate()]
-    own = {library: library.get_num_threads() for library in libraries if _limits_each_thread(library)}
-    shared = controller.select(filepath=[lib.filepath for lib in controller.lib_controllers if lib not in own])
+    own = [library for library in libraries if _limits_each_thread(library)]
 
     def limit_this_thread() -> None:
         for library in libraries:
@@ -26,13 +25,10 @@ def serial_blas() -> Iterator[Callable[[], None]]:
             if library in own or library.internal_api != "openblas":
                 library.set_num_threads(1)
 
-    with _process_limit.held(shared):
-        try:
-            limit_this_thread()
-            yield limit_this_thread
-        finally:
-            for library, threads in own.items():
-                library.set_num_threads(threads)
+    shared = [library for library in libraries if library not in own]
+    with _process_limit.held(shared, controller), _thread_limit.held(own, controller):
+        limit_this_thread()
+        yield limit_this_thread
 
 
 def _limits_each_thread(library: Any) -> bool:
@@ -41,20 +37,20 @@ def _limits_each_thread(library: Any) -> bool:
     return library.internal_api in ("mkl", "accelerate")
 
 
-class _ProcessLimit:
-    """Calculations in several threads overlap, so the first sets the limit and the last lifts it."""
+class _Limit:
+    """Calculations can overlap, so the first sets the limit and the last lifts it."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._users = 0
-        self._limiter: Any = None
+        self._before: dict[Any, int] = {}
 
     @contextmanager
-    def held(self, controller: Any) -> Iterator[None]:
+    def held(self, libraries: list[Any], controller: Any) -> Iterator[None]:
         with self._lock:
             if not self._users:
-                self._limiter = controller.limit(limits=1)
-                _yield_control(controller)
+                self._before = {library: library.get_num_threads() for library in libraries}
+                _set_limits(dict.fromkeys(libraries, 1), controller)
             self._users += 1
         try:
             yield
@@ -62,17 +58,21 @@ class _ProcessLimit:
             with self._lock:
                 self._users -= 1
                 if not self._users:
-                    self._limiter.restore_original_limits()
-                    _yield_control(controller)
+                    _set_limits(self._before, controller)
 
 
-_process_limit = _ProcessLimit()
+class _ThreadLimit(_Limit, threading.local):
+    """The same, with a count for each thread."""
 
 
-def _yield_control(controller: Any) -> None:
-    """threadpoolctl ignores all other threads until the one that set a limit leaves a ``with`` block."""
-    with controller.limit():
-        pass
+_process_limit, _thread_limit = _Limit(), _ThreadLimit()
+
+
+def _set_limits(limits: dict[Any, int], controller: Any) -> None:
+    # threadpoolctl ignores all other threads until the one that set a limit leaves a ``with`` block, here an empty one.
+    with controller.select(filepath=[]).limit():
+        for library, threads in limits.items():
+            library.set_num_threads(threads)
 
 
 class _Accelerate:
