@@ -6,7 +6,6 @@ from typing import Any
 from ase.calculators.calculator import InputError
 
 from ase_adaptive.cli import plots
-from ase_adaptive.cli.console import Report
 from ase_adaptive.cli.job import Job
 from ase_adaptive.cli.structure import extended_axes, is_bulk
 from ase_adaptive.cli.summary import add_gap
@@ -32,8 +31,8 @@ def prepare(job: Job) -> None:
         )
 
 
-def execute(job: Job) -> Report:
-    calc, report = job.fixed_density(_path(job), job.arguments.emax), Report()
+def execute(job: Job) -> None:
+    calc, report = job.fixed_density(_path(job), job.arguments.emax), job.report
     bands: Any = calc.band_structure()
     report.add("path", bands.path.path, "Path")
     report.add("fermi_level", bands.reference, "Fermi level", f"{bands.reference:.3f} eV")
@@ -43,7 +42,6 @@ def execute(job: Job) -> Report:
     limits, title = window(job.arguments, calc), job.atoms.get_chemical_formula("metal")
     job.write(".png", lambda name: plots.band_structure(name, title, bands, limits))
     job.write(".json", bands.write)
-    return report
 
 
 def _path(job: Job) -> Any:

@@ -89,6 +89,14 @@ class Console:
 
     def finish(self, report: Report) -> None:
         report.message = _for_the_shell(report.message)
+        try:
+            self._print(report)
+        except OSError as error:
+            report.status, report.message = Status.FAILED, f"Cannot print the results ({error.strerror})."
+        if report.message:
+            self._line(f"ase-adaptive: {report.message}", sys.stderr)
+
+    def _print(self, report: Report) -> None:
         if self.as_json:
             outcome = {"status": report.status.name.lower(), "message": report.message, "warnings": self._warnings}
             self._line(json.dumps(_plain(outcome | report.data), allow_nan=False), sys.stdout)
@@ -96,8 +104,6 @@ class Console:
             width = max((len(label) + 2 for label, _ in report.rows if label), default=0)
             for label, text in report.rows:
                 self._line(f"{label:{width}}{text}", sys.stdout)
-        if report.message:
-            self._line(f"ase-adaptive: {report.message}", sys.stderr)
 
     def _line(self, text: str, stream: TextIO) -> None:
         if self._line_is_open:
@@ -122,8 +128,10 @@ def _write(text: str, stream: TextIO) -> None:
     try:
         stream.write(text.encode(encoding, "replace").decode(encoding))
         stream.flush()
-    except BrokenPipeError:  # the reader, such as head, has seen enough; the files are still wanted
+    except OSError as error:  # a reader such as head has seen enough, or the disk is full; the files are still wanted
         os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        if stream is sys.stdout and not isinstance(error, BrokenPipeError):
+            raise
 
 
 def _plain(value: Any) -> Any:

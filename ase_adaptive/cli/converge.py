@@ -13,7 +13,7 @@ from ase.calculators.calculator import InputError, kpts2sizeandoffsets
 from ase.units import GPa
 
 from ase_adaptive.cli import plots
-from ase_adaptive.cli.console import Report, Status
+from ase_adaptive.cli.console import Status
 from ase_adaptive.cli.job import Job
 from ase_adaptive.cli.structure import extended_axes
 from ase_adaptive.cli.values import count, positive
@@ -65,8 +65,8 @@ def prepare(job: Job) -> None:
         raise InputError(f"--steps must be at least {WITNESSES + 1}.")
 
 
-def execute(job: Job) -> Report:
-    arguments, scanned, report = job.arguments, _scanned(job), Report()
+def execute(job: Job) -> None:
+    arguments, scanned, report = job.arguments, _scanned(job), job.report
     wanted = {"energy": arguments.accuracy, "forces": arguments.force_accuracy, "stress": arguments.stress_accuracy}
     bounds = {name: bound for name, bound in wanted.items() if bound is not None}
     if "convergence" not in job.keywords:  # the SCF's own error must not decide
@@ -104,7 +104,6 @@ def execute(job: Job) -> Report:
     }
     title = job.atoms.get_chemical_formula("metal")
     job.write(".png", lambda name: plots.convergence(name, title, panels, list(bounds.values())))
-    return report
 
 
 def _scanned(job: Job) -> list[str]:

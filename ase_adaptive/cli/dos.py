@@ -7,7 +7,6 @@ import numpy as np
 from ase.calculators.calculator import InputError
 
 from ase_adaptive.cli import plots
-from ase_adaptive.cli.console import Report
 from ase_adaptive.cli.job import Job
 from ase_adaptive.cli.keywords import centred
 from ase_adaptive.cli.structure import extended_axes, select
@@ -40,8 +39,8 @@ def prepare(job: Job) -> None:
         resolve_kpts(centred(job.arguments.dos_kpts), job.atoms)
 
 
-def execute(job: Job) -> Report:
-    arguments, report = job.arguments, Report()
+def execute(job: Job) -> None:
+    arguments, report = job.arguments, job.report
     job.atoms.get_potential_energy()
     calc = job.fixed_density(_mesh(job), arguments.emax)
     low, high = window(arguments, calc)
@@ -65,7 +64,6 @@ def execute(job: Job) -> Report:
     header = ",".join(["energy", *(label + side for label in curves for side in sides)])
     table = np.vstack([dos.energies, *curves.values()]).T
     job.write(".csv", lambda name: np.savetxt(name, table, "%.6f", ",", header=header, comments=""))
-    return report
 
 
 def _mesh(job: Job) -> Any:

@@ -7,7 +7,7 @@ from ase.calculators.calculator import InputError
 from ase.units import GPa
 
 from ase_adaptive.cli import plots
-from ase_adaptive.cli.console import Report, Status, numbers
+from ase_adaptive.cli.console import Status, numbers
 from ase_adaptive.cli.job import Job
 from ase_adaptive.cli.structure import is_bulk
 from ase_adaptive.cli.values import count, positive
@@ -33,8 +33,8 @@ def prepare(job: Job) -> None:
     job.calc.set(kpts=job.calc.describe(job.atoms)["kpts"], gpts=job.calc.describe(largest)["gpts"])
 
 
-def execute(job: Job) -> Report:
-    atoms, cell, report = job.atoms, job.atoms.cell.array.copy(), Report()
+def execute(job: Job) -> None:
+    atoms, cell, report = job.atoms, job.atoms.cell.array.copy(), job.report
     ratios = 1 + job.arguments.range / 100 * np.linspace(1, -1, job.arguments.points)
     volumes, energies, force = atoms.get_volume() * ratios, [], 0.0
     job.console.say(f"{'volume/Å³':>12}{'energy/eV':>17}")
@@ -42,19 +42,18 @@ def execute(job: Job) -> Report:
         atoms.set_cell(cell * np.cbrt(ratio), scale_atoms=True, apply_constraint=False)
         energies.append(atoms.get_potential_energy())
         force = max(force, np.linalg.norm(atoms.get_forces(), axis=1).max())
+        report.data |= {"volumes": volumes[: len(energies)][::-1], "energies": energies[::-1]}
         job.console.say(f"{volume:12.3f}{energies[-1]:17.6f}")
     if force > LARGE_FORCE:
         job.console.warn(f"Forces reach {force:.2f} eV/Å, but positions are only scaled. `relax --cell` moves them.")
 
     fit, title = BirchMurnaghan.fit(volumes, np.array(energies)), atoms.get_chemical_formula("metal")
-    report.add("volumes", volumes[::-1])
-    report.add("energies", energies[::-1])
     job.write(".png", lambda name: plots.equation_of_state(name, title, volumes, np.array(energies), fit))
     if fit is None or not volumes.min() <= fit.volume <= volumes.max():
         side = "larger" if energies[0] < energies[-1] else "smaller"
         report.status = Status.GOAL_NOT_REACHED
         report.message = f"The minimum lies at a {side} volume. Widen --range, or run `relax --cell` first."
-        return report
+        return
     best = atoms.copy()
     best.set_cell(cell * np.cbrt(fit.volume / abs(np.linalg.det(cell))), scale_atoms=True, apply_constraint=False)
     job.write_structure(best)
@@ -65,4 +64,3 @@ def execute(job: Job) -> Report:
     report.add("b1", fit.derivative, "dB/dP", f"{fit.derivative:.2f}")
     misfit = abs(fit.energies(volumes) - energies).max() / len(atoms)
     report.add("misfit", misfit, "Largest misfit", f"{misfit * 1e3:.3f} meV/atom")
-    return report

@@ -3,7 +3,7 @@
 import os
 import sys
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,22 +14,27 @@ from ase_adaptive.calculator.adaptive_dft import AdaptiveDFT
 from ase_adaptive.calculator.fixed_density import FixedDensity
 from ase_adaptive.calculator.recommended_ecut import recommended_ecut
 from ase_adaptive.cli.console import Console, Report, Status
+from ase_adaptive.cli.formats.reading import MODEL_KEY, MODEL_KEYWORDS, read_structure, split_index
+from ase_adaptive.cli.inheritance import inherited_keywords
 from ase_adaptive.cli.keywords import add_keyword_arguments, centred, given_keywords
-from ase_adaptive.cli.structure import (
-    add_structure_arguments,
-    adjusted,
-    computed_moments,
-    read_structure,
-)
+from ase_adaptive.cli.outputs import Outputs, check_apart, check_folder, check_writable, rendered
+from ase_adaptive.cli.structure import add_structure_arguments, adjusted, computed_moments
 from ase_adaptive.cli.symmetry import is_nearly_more_symmetric
 from ase_adaptive.run.records import SCFRecord
+from ase_adaptive.runtime.mpi import on_root, ranks_of
 
-# Of the files that could also be a structure.
-ENDINGS = {"relax": (".extxyz", ".traj"), "eos": (".extxyz",), "bands": (".json",)}
+ENDINGS = {
+    "relax": (".extxyz", ".traj"),
+    "bands": (".png", ".json"),
+    "dos": (".png", ".csv"),
+    "eos": (".png", ".extxyz"),
+    "converge": (".png",),
+}
 
 
 def add_job_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("-o", "--output", metavar="PREFIX", help="start of the files' names; by default NAME-COMMAND")
+    parser.add_argument("--overwrite", action="store_true", help="start afresh, and keep no earlier files of results")
     parser.add_argument("--dry-run", action="store_true", help="show the settings and the memory, and do nothing")
     parser.add_argument("--restart", metavar="FILE", help="take the atoms, keywords and SCF that --save wrote")
     add_structure_arguments(parser)
@@ -45,28 +50,36 @@ class Job:
         self.arguments, self.console, self.keywords = arguments, console, given_keywords(arguments)
         if not arguments.structure and not arguments.restart:
             raise InputError("Give a structure file, or --restart.")
-        self._source = Path((arguments.structure or arguments.restart).partition("@")[0])
-        self._prefix = arguments.output or f"{self._source.stem}-{arguments.command}"
-        self._files: list[str] = []
-        self._save: str | None = getattr(arguments, "save", None)
+        self.source = Path(split_index(arguments.structure)[0] if arguments.structure else arguments.restart)
+        self._prefix = arguments.output or f"{self.source.stem}-{arguments.command}"
+        self._save: str | None = getattr(arguments, "save", None) and os.path.expanduser(arguments.save)
         if self._save and not Path(self._save).parent.is_dir():
             raise InputError(f"The folder of --save {self._save} does not exist.")
+        self.ranks = ranks_of(None)
+        self.outputs = Outputs(self.ranks, arguments.overwrite, console.say)
+        self.report = Report()  # filled as results come, so that an error keeps those before it
         silent: dict[str, Any] = self.keywords | {"txt": None}  # until there is work to log
         self.calc = AdaptiveDFT(restart=arguments.restart, **silent)
         self.calc.attach(self._show_step)
+        self.atoms = self._read() if arguments.structure else adjusted(self.calc.get_atoms(), arguments)
         if arguments.gamma and self.calc.parameters["kpts"] is not None:
             self.calc.set(kpts=centred(self.calc.parameters["kpts"]))
-        self.atoms = adjusted(self._read() if arguments.structure else self.calc.get_atoms(), arguments)
         self.atoms.calc = self.calc
         if arguments.structure and self.calc.parameters["symmetry"] and is_nearly_more_symmetric(self.atoms):
             console.say("The coordinates just miss a higher symmetry. --symmetrise restores it, which saves time.")
 
     def _read(self) -> Atoms:
-        atoms = read_structure(self.arguments)
+        contents = read_structure(self.arguments.structure, self.arguments.format)
+        atoms = contents.atoms
         wants_spin = self.arguments.magmoms is None and self.calc.parameters["spinpol"] is not False
         if wants_spin and (moments := computed_moments(atoms)) is not None:
+            atoms.set_initial_magnetic_moments(None)
             atoms.set_initial_magnetic_moments(moments)
             self.console.say("The initial moments are the computed ones of the file.")
+        atoms = adjusted(atoms.copy(), self.arguments)
+        if keywords := inherited_keywords(contents, atoms, self.arguments, self.calc.parameters):
+            self.calc.set(**keywords)
+            self.console.say("From the file: " + ", ".join(f"{name}={value!r}" for name, value in keywords.items()))
         return atoms
 
     def dry_run(self) -> Report:
@@ -84,43 +97,52 @@ class Job:
     def begin(self) -> None:
         """Whatever would keep the results from being written is found before the work."""
         self.calc.describe(self.atoms)
-        folder = Path(f"{self._prefix}.log").parent
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"Cannot make the folder {folder} ({error.strerror}). Choose another --output.") from None
-        if not os.access(folder, os.W_OK):
-            raise InputError(f"Cannot write to {folder.absolute()}. Choose another --output.")
-        self._protect_source()
-        txt = self.keywords["txt"] if "txt" in self.keywords else self.file(".log")
+        txt = self.keywords.get("txt", self.name(".log"))
+        log = [] if txt in (None, "-") else [os.path.expanduser(txt)]
+        on_root(self.ranks, lambda: self._check_files(log))
+        if "txt" not in self.keywords:
+            self.outputs.adopt(txt)
         self.calc.set(txt=sys.stderr if txt == "-" and self.console.as_json else txt)
-        self.console.say(f"{self.atoms.get_chemical_formula()}" + (f", log in {txt}" if txt not in (None, "-") else ""))
+        self.console.say(self.atoms.get_chemical_formula() + f", log in {txt}" * len(log))
 
-    def completed(self, report: Report) -> Report:
+    def completed(self) -> Report:
+        report = self.report
         report.data = {"formula": self.atoms.get_chemical_formula()} | report.data
         report.add("parameters", self.calc.resolved_parameters)
-        files = [name for name in self._files if os.path.exists(name)]  # with no SCF there is no log
+        files = [name for name in self.outputs.names if os.path.exists(name)]  # with no SCF there is no log
         report.add("files", files, "Files" if files else "", " ".join(files))
+        if self.outputs.failures:
+            report.message = " ".join([*self.outputs.failures.values(), report.message]).strip()
+            if report.status in (Status.OK, Status.GOAL_NOT_REACHED):
+                report.status = Status.FAILED
         return report
 
-    def file(self, ending: str) -> str:
-        """The name of a file of results."""
-        if (name := self._prefix + ending) not in self._files:
-            self._files.append(name)
-        return name
+    def name(self, ending: str) -> str:
+        """Of a file of results."""
+        return os.path.expanduser(self._prefix) + ending
 
     def write(self, ending: str, writer: Callable[[str], object]) -> None:
-        name = self.file(ending)
-        if self.console.is_root:
-            writer(name)
+        self.outputs.write(self.name(ending), lambda: rendered(writer))
 
     def save(self) -> None:
         if self._save:
-            self.calc.write(self._save)
-            self._files.append(self._save)
+            self.outputs.save(self._save, self.calc.write)
 
     def write_structure(self, atoms: Atoms) -> None:
-        self.write(".extxyz", lambda name: atoms.write(name, format="extxyz", parallel=False))
+        """With the charge, and a note of the model, so that the next command does not change either in silence."""
+        labelled, keywords = atoms.copy(), self.calc.todict()
+        labelled.calc = atoms.calc
+        if "charge" in keywords:
+            labelled.info["charge"] = keywords["charge"]
+        if model := {name: keywords[name] for name in MODEL_KEYWORDS if name in keywords}:
+            labelled.info[MODEL_KEY] = model
+        self.write(".extxyz", lambda name: labelled.write(name, format="extxyz", parallel=False))
+
+    def follow(self, geometries: Sequence[Atoms]) -> None:
+        """Hold the automatic mesh and grid that a calculator which had been through these geometries would."""
+        state = self.calc._state
+        for atoms in geometries:
+            state._previous = state.plan(atoms, self.calc._keywords)
 
     def recommended_ecut(self) -> float:
         return recommended_ecut(self.atoms, self.calc.parameters["pseudopotentials"], self.calc.parameters["xc"])
@@ -139,13 +161,20 @@ class Job:
         calc.attach(lambda share: self.console.passing(f"  bands: {share:.0%} done"))
         return calc
 
-    def _protect_source(self) -> None:
-        arguments = self.arguments
-        names = [self._prefix + ending for ending in ENDINGS.get(arguments.command, ())]
-        names += [f"{self._prefix}-{field}.cube" for field in getattr(arguments, "cube", ())]
-        names += [self.keywords.get("txt", f"{self._prefix}.log"), arguments.structure and self._save]
-        if self._source.resolve() in {Path(name).resolve() for name in names if name}:
-            raise InputError(f"The results would replace {self._source}. Give them another name.")
+    def _check_files(self, log: list[str]) -> None:
+        arguments, sources = self.arguments, self.calc.parameters["pseudopotentials"]
+        endings = [*ENDINGS.get(arguments.command, ()), *{f"-{field}.cube" for field in getattr(arguments, "cube", ())}]
+        results = [self.name(ending) for ending in endings]
+        inputs = [self.source] if arguments.structure else []
+        inputs += sources.values() if isinstance(sources, dict) else [sources]
+        restarts = [arguments.restart, self._save, self.calc.parameters["checkpoint"]]
+        check_folder(Path(self.name(".log")).parent)
+        check_apart(
+            [name for name in map(os.path.expanduser, map(str, inputs)) if os.path.isfile(name)],
+            results + log,
+            [os.path.expanduser(name) for name in restarts if name],
+        )
+        check_writable([*results, *filter(None, [self._save])])
 
     def _show_step(self, record: SCFRecord) -> None:
         error = "" if record.estimated_error is None else f", about {record.estimated_error:.0e} eV/atom to go"

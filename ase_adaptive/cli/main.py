@@ -1,9 +1,12 @@
 """Reads the command line, runs a subcommand, and turns its outcome into an exit code."""
 
 import argparse
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import NoReturn
 
 from ase.calculators.calculator import CalculatorError, CalculatorSetupError, InputError, ReadError, SCFError
@@ -14,9 +17,12 @@ from ase_adaptive.cli.console import Console, Report, Status
 from ase_adaptive.cli.job import Job, add_job_arguments
 from ase_adaptive.parameters import DEFAULTS
 from ase_adaptive.parameters.unknown import explain_unknown
+from ase_adaptive.runtime.mpi import failing_together
 from ase_adaptive.version import __version__
 
 CALCULATIONS = {"run": run, "relax": relax, "bands": bands, "dos": dos, "eos": eos, "converge": converge}
+# What ends a command with a status, not a traceback.
+ENDS = (KeyboardInterrupt, CalculatorError, OSError, MemoryError)
 EXIT_CODES = "exit codes: " + ", ".join(f"{status.value} {status.words}" for status in Status)
 
 
@@ -29,15 +35,13 @@ class Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     console = Console(as_json="--json" in words, quiet="--quiet" in words or "-q" in words)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _terminating_as_interruption():
         warnings.showwarning = lambda message, *_, **__: console.warn(str(message))
         try:
             with ase_errors():
                 report = _execute(words, console)
-        except KeyboardInterrupt:
-            report = Report(status=Status.INTERRUPTED, message="Interrupted.")
-        except (CalculatorError, OSError, MemoryError) as error:
-            report = Report(status=_status(error), message=str(error) or type(error).__name__)
+        except ENDS as error:
+            report = _ended(Report(), error)
     console.finish(report)
     return report.status.value
 
@@ -72,7 +76,33 @@ def _execute(words: list[str], console: Console) -> Report:
     if arguments.dry_run:
         return job.dry_run()
     job.begin()
-    return job.completed(command.execute(job))
+    try:
+        with failing_together(job.ranks), ase_errors():
+            command.execute(job)
+    except ENDS as error:
+        _ended(job.report, error)
+    return job.completed()
+
+
+@contextmanager
+def _terminating_as_interruption() -> Iterator[None]:
+    """A queue ends a job with SIGTERM."""
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
+def _ended(report: Report, error: BaseException) -> Report:
+    if isinstance(error, KeyboardInterrupt):
+        report.status, report.message = Status.INTERRUPTED, "Interrupted."
+    else:
+        report.status, report.message = _status(error), str(error) or type(error).__name__
+    return report
 
 
 def _status(error: BaseException) -> Status:

@@ -6,7 +6,6 @@ from functools import partial
 from ase import Atoms
 from ase.units import Bohr, Hartree
 
-from ase_adaptive.cli.console import Report
 from ase_adaptive.cli.job import Job, add_save_argument
 from ase_adaptive.cli.summary import add_gap, add_populations, ground_state
 from ase_adaptive.numerics.arrays import Real
@@ -28,8 +27,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_save_argument(parser)
 
 
-def execute(job: Job) -> Report:
-    arguments, report = job.arguments, ground_state(job)
+def execute(job: Job) -> None:
+    arguments, report = job.arguments, job.report
+    ground_state(job)
     job.save()
     if arguments.gap:
         add_gap(report, job.calc, "on the mesh")
@@ -38,7 +38,6 @@ def execute(job: Job) -> Report:
     for name in arguments.cube:
         getter, factor = FIELDS[name]
         job.write(f"-{name}.cube", partial(_write_cube, job.atoms, getattr(job.calc, getter)() * factor))
-    return report
 
 
 def _write_cube(atoms: Atoms, values: Real, name: str) -> None:

@@ -1,4 +1,4 @@
-"""Reading a structure, and the changes to it that the options ask for."""
+"""The changes to a structure that the options ask for."""
 
 import re
 import warnings
@@ -13,6 +13,9 @@ from ase_adaptive.cli.symmetry import primitive, symmetrised
 from ase_adaptive.cli.values import parse_value, positive
 from ase_adaptive.planning.checks import check_atoms
 from ase_adaptive.planning.vacuum import finite_axes, in_one_piece, vacuum_gaps
+
+# Of the largest moment. A part across the axis that is smaller than this comes from rounding.
+CANTING = 0.02
 
 
 def add_structure_arguments(parser: ArgumentParser) -> None:
@@ -30,27 +33,13 @@ def add_structure_arguments(parser: ArgumentParser) -> None:
     group.add_argument("--symmetrise", action="store_true", help="restore the symmetry that rounded coordinates break")
 
 
-def read_structure(arguments: Namespace) -> Atoms:
-    from ase.io import read
-
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "crystal system .* is not interpreted")  # said of nearly every CIF
-            atoms = read(arguments.structure, format=arguments.format)
-    except Exception as error:  # ASE's readers raise anything
-        reason = getattr(error, "strerror", None) or f"{type(error).__name__}: {error}".removesuffix(": ")
-        raise InputError(f"Cannot read a structure from {arguments.structure} ({reason}).") from error
-    if not isinstance(atoms, Atoms) or not len(atoms):
-        raise InputError(f"{arguments.structure} must give one structure, with at least one atom.")
-    return atoms
-
-
 def computed_moments(atoms: Atoms) -> np.ndarray | None:
     """Those of a file that holds results and no initial moments, if it is a magnet. Rounded, to keep the symmetry."""
-    moments = getattr(atoms.calc, "results", {}).get("magmoms")
-    if moments is None or atoms.get_initial_magnetic_moments().any() or np.shape(moments) != (len(atoms),):
+    moments = np.asarray(getattr(atoms.calc, "results", {}).get("magmoms", ()))
+    is_by_atom = moments.shape in ((len(atoms),), (len(atoms), 3))
+    if not is_by_atom or atoms.get_initial_magnetic_moments().any() or abs(moments).max() < 0.1:
         return None
-    return np.round(moments, 1) + 0.0 if abs(moments).max() >= 0.1 else None
+    return np.round(moments, 1) + 0.0 if moments.ndim == 1 else moments
 
 
 def adjusted(atoms: Atoms, arguments: Namespace) -> Atoms:
@@ -69,12 +58,15 @@ def adjusted(atoms: Atoms, arguments: Namespace) -> Atoms:
     if arguments.magmoms is not None:
         atoms.set_initial_magnetic_moments(None)
         atoms.set_initial_magnetic_moments(_moments(atoms, arguments.magmoms))
+    if (vectors := atoms.get_initial_magnetic_moments()).ndim > 1:
+        atoms.set_initial_magnetic_moments(None)
+        atoms.set_initial_magnetic_moments(_collinear(vectors))
     check_atoms(atoms)  # before the primitive cell loses what the file said of its sites
     if arguments.primitive and not is_bulk(atoms):
         raise InputError("--primitive is for crystals that are periodic along every axis and have no vacuum.")
     if arguments.symmetrise or arguments.primitive:
         atoms = symmetrised(atoms)
-    return primitive(atoms) if arguments.primitive else atoms
+    return _reduced(atoms) if arguments.primitive else atoms
 
 
 def extended_axes(atoms: Atoms) -> np.ndarray:
@@ -95,6 +87,30 @@ def select(atoms: Atoms, name: str) -> list[int]:
     elif name.capitalize() in atoms.get_chemical_symbols():
         return np.flatnonzero(atoms.symbols == name.capitalize()).tolist()
     raise InputError(f"{name!r} names no atom of {atoms.get_chemical_formula()}; indices are 0 to {len(atoms) - 1}.")
+
+
+def _reduced(atoms: Atoms) -> Atoms:
+    reduced = primitive(atoms)
+    lost = [name for name in atoms.arrays if not reduced.has(name) and name != "spacegroup_kinds"]
+    lost += sorted({type(c).__name__ for c in atoms.constraints} - {type(c).__name__ for c in reduced.constraints})
+    if lost:
+        warnings.warn(f"The primitive cell cannot keep the file's {', '.join(lost)}.", stacklevel=2)
+    plain = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, magmoms=atoms.get_initial_magnetic_moments())
+    if (fewer := len(primitive(plain))) < len(reduced):
+        warnings.warn(
+            f"The cell keeps {len(reduced)} atoms, not {fewer}, as tags, masses, charges or constraints differ.",
+            stacklevel=2,
+        )
+    return reduced
+
+
+def _collinear(vectors: np.ndarray) -> np.ndarray:
+    """Signed lengths. Without spin-orbit coupling the direction of the axis means nothing."""
+    lengths = np.linalg.norm(vectors, axis=1)
+    axis = vectors[np.argmax(lengths > 0.99 * lengths.max())] / (lengths.max() or 1)
+    if np.linalg.norm(np.cross(vectors, axis), axis=1).max() > CANTING * lengths.max():
+        raise InputError("The file's magnetic moments are not collinear, as they must be here. Pass --magmoms.")
+    return np.round(np.sign(vectors @ axis) * lengths, 2) + 0.0
 
 
 def _moments(atoms: Atoms, given: Any) -> np.ndarray:

@@ -11,8 +11,8 @@ from ase_adaptive.cli.structure import extended_axes
 from ase_adaptive.numerics.arrays import Real
 
 
-def ground_state(job: Job) -> Report:
-    atoms, calc, report = job.atoms, job.calc, Report()
+def ground_state(job: Job) -> None:
+    atoms, calc, report = job.atoms, job.calc, job.report
     energy, free_energy = atoms.get_potential_energy(), atoms.get_potential_energy(force_consistent=True)
     report.add("energy", energy, "Energy", f"{energy:.6f} eV, {energy / len(atoms):.6f} eV/atom")
     report.add("free_energy", free_energy, "Free energy", f"{free_energy:.6f} eV")
@@ -34,7 +34,6 @@ def ground_state(job: Job) -> Report:
         below, above = calc.get_work_functions()
         report.add("work_functions", [below, above], "Work function", f"{below:.3f} eV below, {above:.3f} eV above")
     report.add("fermi_level", calc.results["fermi_level"], "Fermi level", f"{calc.results['fermi_level']:.3f} eV")
-    return report
 
 
 def add_gap(report: Report, calc: Any, where: str) -> None:

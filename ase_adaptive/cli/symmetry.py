@@ -15,6 +15,7 @@ from ase_adaptive.crystal.symmetry import TOLERANCE
 ROUNDING = 1e-3
 # With a usual origin, the translations of every space group are multiples of one part in this many.
 PARTS = 24
+MARKS = ("initial_magmoms", "initial_charges", "masses", "tags")
 
 
 def is_nearly_more_symmetric(atoms: Atoms) -> bool:
@@ -42,20 +43,54 @@ def symmetrised(atoms: Atoms) -> Atoms:
 
 
 def primitive(atoms: Atoms) -> Atoms:
-    """The same atoms if there is no smaller cell. Atoms with different initial moments count as different."""
-    labels = np.column_stack([atoms.numbers, atoms.get_initial_magnetic_moments()])
-    kinds, numbering = np.unique(labels, axis=0, return_inverse=True)
-    description: Any = atoms.cell.array, atoms.get_scaled_positions(), numbering.ravel()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # spglib's notice about how it reports errors
+    """The same atoms if there is no smaller cell. Atoms that differ in a mark, or in being held, stay apart."""
+    from ase.constraints import FixAtoms
+
+    held = np.zeros(len(atoms), bool)
+    for constraint in atoms.constraints:
+        if isinstance(constraint, FixAtoms):
+            held[constraint.index] = True
+    marks = [atoms.numbers, *(atoms.arrays[name] for name in MARKS if atoms.has(name)), held]
+    _, firsts, kinds = np.unique(np.column_stack(marks), axis=0, return_index=True, return_inverse=True)
+    description: Any = atoms.cell.array, atoms.get_scaled_positions(), kinds.ravel()
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         found = spglib.find_primitive(description, symprec=ROUNDING)
     if found is None or len(found[2]) == len(atoms):
         return atoms
     cell, positions, kind = found
-    reduced = Atoms(kinds[kind, 0].astype(int), scaled_positions=positions, cell=cell, pbc=True)
-    if kinds[:, 1].any():
-        reduced.set_initial_magnetic_moments(kinds[kind, 1])
+    reduced = Atoms(atoms.numbers[firsts[kind]], scaled_positions=positions, cell=cell, pbc=True)
+    reduced.info = {key: value for key, value in atoms.info.items() if key != "occupancy"}
+    for name, array in atoms.arrays.items():  # a vector would have to turn with the cell
+        if not reduced.has(name) and array.ndim == 1 and np.array_equal(array, array[firsts[kinds.ravel()]]):
+            reduced.new_array(name, array[firsts[kind]])
+    if held.any():
+        reduced.set_constraint(FixAtoms(mask=held[firsts[kind]]))
     return reduced
+
+
+def symmetry_constraint(atoms: Atoms) -> Any:
+    """ASE's FixSymmetry, less the operations that the initial moments or the other constraints lack."""
+    from ase.constraints import FixSymmetry
+
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        constraint = FixSymmetry(Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=True), ROUNDING)
+    moments, probe = atoms.get_initial_magnetic_moments(), np.random.default_rng(0).normal(size=(len(atoms), 3))
+
+    def constrained(forces: np.ndarray) -> np.ndarray:
+        forces = forces.copy()
+        for other in atoms.constraints:
+            other.adjust_forces(atoms, forces)
+        return forces
+
+    def holds(rotation: np.ndarray, images: np.ndarray) -> bool:
+        turn, sources = np.linalg.solve(atoms.cell.array, rotation.T @ atoms.cell.array), np.argsort(images)
+        commutes = np.allclose(constrained(probe[sources] @ turn), constrained(probe)[sources] @ turn, atol=1e-3)
+        return commutes and any(np.allclose(moments[images], sign * moments) for sign in (1, -1))
+
+    kept = [holds(*pair) for pair in zip(constraint.rotations, constraint.symm_map, strict=True)]
+    for name in "rotations", "translations", "symm_map":
+        setattr(constraint, name, np.asarray(getattr(constraint, name))[kept])
+    return constraint
 
 
 def _operations(atoms: Atoms, tolerance: float) -> tuple[np.ndarray, np.ndarray]:

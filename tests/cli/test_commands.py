@@ -1,5 +1,4 @@
 import hashlib
-import json
 import os
 import subprocess
 import sys
@@ -27,23 +26,6 @@ from ase_adaptive.pseudo import dojo
 pytestmark = pytest.mark.filterwarnings("ignore:ecut=")
 slow = pytest.mark.slow
 CHEAP = "--primitive --ecut 180 --kpts 2x2x2 --gamma"
-
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    bulk("Si", cubic=True).write("si.cif")
-    Atoms("H2", [(0, 0, 0), (0, 0, 0.9)]).write("h2.xyz", format="xyz")
-
-
-@pytest.fixture
-def command(capsys):
-    def run(line, code=0):
-        words = line.split()
-        assert main([*words, "--json", *(["--threads", "1"] if words[0] != "fetch" else [])]) == code
-        return json.loads(capsys.readouterr().out)
-
-    return run
 
 
 def direct(atoms, **keywords):

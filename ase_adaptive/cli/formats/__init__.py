@@ -1,0 +1,1 @@
+"""Reading a structure file so that nothing it says of the physics is dropped or misread in silence."""

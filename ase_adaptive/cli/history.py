@@ -1,0 +1,76 @@
+"""The trajectory of a relaxation, from which the same command goes on."""
+
+import io
+import json
+from pathlib import Path
+from typing import Any
+
+from ase import Atoms
+
+from ase_adaptive.cli.job import Job
+from ase_adaptive.planning.reuse import physics, same_geometry
+from ase_adaptive.runtime.mpi import on_root
+
+# These change the way to a result, not the result, so a job may go on with others.
+SCF_KEYWORDS = ("damping", "preconditioner", "anderson", "convergence", "precision")
+# Å. Another machine may round the same input differently.
+SAME_START = 1e-8
+
+
+class History:
+    def __init__(self, job: Job, options: dict[str, Any]) -> None:
+        """``options`` are those of the relaxation that decide where it ends."""
+        from ase.io.jsonio import encode
+        from ase.io.trajectory import TrajectoryWriter
+
+        self._job, self.name, self._buffer = job, job.name(".traj"), io.BytesIO()
+        keywords = {name: value for name, value in physics(job.calc.parameters).items() if name not in SCF_KEYWORDS}
+        keywords["pseudopotentials"] = job.calc.describe(job.atoms)["pseudopotentials"]  # by content, not by path
+        task = {"options": options, "keywords": keywords, "constraints": job.atoms.constraints}
+        self._description = {"relax": json.loads(encode(task))}
+        self.frames: list[Atoms] = [] if job.arguments.overwrite else on_root(job.ranks, self._earlier_frames)
+        names = [job.name(".extxyz"), self.name]
+        if self.frames:
+            for name in names:
+                job.outputs.adopt(name)
+        else:
+            job.outputs.set_aside(names)
+        self._writer = TrajectoryWriter(self._buffer, master=True)
+        self._writer.set_description(self._description)
+        for frame in self.frames:
+            self._writer.write(frame)
+
+    def append(self, frame: Atoms) -> None:
+        self.frames.append(frame)
+        self._writer.write(frame)
+        self._job.outputs.write(self.name, self._buffer.getvalue)
+
+    def _earlier_frames(self) -> list[Atoms]:
+        """None unless the file is of this very relaxation."""
+        from ase.io.trajectory import TrajectoryReader
+
+        try:
+            with TrajectoryReader(self.name) as reader:
+                is_same = _canonical(reader.description) == _canonical(self._description)
+                return list(reader) if is_same and same_geometry(reader[0], self._job.atoms, SAME_START) else []
+        except Exception:  # it is missing, or is set aside whatever it is
+            return []
+
+
+def stored_options(path: Path) -> dict[str, Any]:
+    """Those of the relaxation that wrote this file, if one did."""
+    from ase.io.trajectory import TrajectoryReader
+
+    if not path.is_file():  # a pipe can be read only once
+        return {}
+    try:
+        with TrajectoryReader(str(path)) as reader:
+            return dict(reader.description["relax"]["options"])
+    except Exception:  # any other file
+        return {}
+
+
+def _canonical(description: Any) -> Any:
+    from ase.io.jsonio import encode
+
+    return json.loads(encode(description))

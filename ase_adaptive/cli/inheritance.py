@@ -1,0 +1,55 @@
+"""The keywords that a structure file brings with it. Options override them."""
+
+import warnings
+from argparse import Namespace
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from ase_adaptive.cli.formats.contents import Contents
+from ase_adaptive.parameters import DEFAULTS
+
+EXTENSIVE = ("charge", "fixmagmom")
+
+
+def inherited_keywords(
+    contents: Contents, atoms: Atoms, arguments: Namespace, present: Mapping[str, Any]
+) -> dict[str, Any]:
+    """``atoms`` are the file's after the options have changed them, and ``present`` the calculator's keywords."""
+    given = {name for name in vars(arguments) if name in DEFAULTS} | ({"pbc"} if arguments.pbc else set())
+    if arguments.restart:
+        given |= {name for name in DEFAULTS if present[name] != DEFAULTS[name]}
+    keywords = contents.keywords | ({} if arguments.restart else contents.stored)
+    if present["spinpol"] is False:
+        given.add("fixmagmom")
+    if arguments.magmoms is not None or present["fixmagmom"] is not False:
+        given.add("spinpol")
+    if arguments.pbc:
+        given.add("electrostatics")
+    if given & {"ecut", "pseudopotentials"} or not np.allclose(atoms.cell, contents.atoms.cell, atol=0.01):
+        given.add("gpts")
+    for option, statement in contents.unused.items():
+        if option not in given and option not in keywords:
+            warnings.warn(f"The file says {statement}, which is not used. Pass --{option} to settle it.", stacklevel=2)
+    keywords = {name: value for name, value in keywords.items() if name not in given}
+    return (
+        keywords if len(atoms) == len(contents.atoms) else _for_smaller_cell(keywords, len(atoms) / len(contents.atoms))
+    )
+
+
+def _for_smaller_cell(keywords: dict[str, Any], share: float) -> dict[str, Any]:
+    if lost := [name for name, value in keywords.items() if _needs_its_cell(name, value)]:
+        warnings.warn(f"The file's {', '.join(lost)} cannot be carried over to the primitive cell.", stacklevel=2)
+    return {
+        name: value * share if name in EXTENSIVE and not isinstance(value, bool) else value
+        for name, value in keywords.items()
+        if name not in lost
+    }
+
+
+def _needs_its_cell(name: str, value: Any) -> bool:
+    if name == "kpts":
+        return not isinstance(value, Mapping) or "size" in value
+    return name == "nbands" or (isinstance(value, Mapping) and any(str(key).isdecimal() for key in value))
