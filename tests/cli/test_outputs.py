@@ -45,7 +45,7 @@ def test_a_trajectory_brings_its_keywords_and_an_extxyz_names_them(command):
 @slow
 @pytest.mark.parametrize("options", ["", "--cell"])
 def test_the_same_command_goes_on_as_if_it_had_not_stopped(command, options):
-    # The first step already takes this cell past a size at which a fresh calculator would choose another mesh.
+    # The first step already takes this cell past a size at which a fresh calculator would choose another grid.
     atoms = bulk("Si", a=5.44)
     atoms.positions[1] += 0.1
     atoms.write("si.vasp")
