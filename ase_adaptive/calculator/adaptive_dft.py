@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from copy import deepcopy
 from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from ase import Atoms
 from ase.calculators.calculator import Calculator, InputError, PropertyNotPresent, all_changes
@@ -15,6 +15,7 @@ from ase_adaptive.calculator.ase_errors import ase_errors
 from ase_adaptive.calculator.checks import agreed_atoms
 from ase_adaptive.calculator.derived import Derived
 from ase_adaptive.calculator.getters import DFTGetters
+from ase_adaptive.calculator.repeating import repeating_keywords
 from ase_adaptive.calculator.state import CalculatorState
 from ase_adaptive.parameters import DEFAULTS, UNSAVED_KEYWORDS, Settings, is_path, normalise
 from ase_adaptive.planning.plan import memory_allowance
@@ -28,6 +29,9 @@ from ase_adaptive.run.records import SCFRecord, UnconvergedIterate, unconverged_
 from ase_adaptive.run.solution import Solution
 from ase_adaptive.runtime.mpi import failing_together, ranks_of
 from ase_adaptive.scf.extrapolation import WarmStart
+
+if TYPE_CHECKING:
+    from ase.db.row import AtomsRow
 
 PathLike = str | os.PathLike[str]
 
@@ -55,6 +59,15 @@ class AdaptiveDFT(DFTGetters, Calculator):
         self._sampling: Any = None  # the last kpts that was no band path
         label = None if label is None else os.fspath(label)
         super().__init__(restart=restart, label=label, directory=directory, atoms=atoms, **keywords)
+
+    @classmethod
+    def repeating(cls, stored: "Atoms | AtomsRow", **keywords: Any) -> Self:
+        """A calculator with the keywords, cutoff, mesh and grid of a database row or of a frame of a trajectory.
+
+        Other keywords override those. The pseudopotentials may have moved, but must be the very same.
+        """
+        with ase_errors():
+            return cls(**repeating_keywords(stored, keywords))
 
     def set(self, **keywords: Any) -> dict[str, Any]:
         """Change keywords, and return those that differ. After an error none has changed."""
@@ -109,11 +122,13 @@ class AdaptiveDFT(DFTGetters, Calculator):
             with failing_together(ranks), ase_errors():
                 atoms = agreed_atoms(self.atoms, ranks)
                 if is_new := not state.has_answer(atoms, keywords, with_stress):
+                    sharpening, observe = state.sharpening(atoms, keywords), partial(self._observe, keywords)
                     with state.calculation(atoms, keywords) as plan:
-                        converge(plan, state.start(plan), partial(self._observe, keywords), began)
+                        converge(plan, state.start(plan, sharpening is not None), observe, began, sharpening)
                 with self._working():
                     self._fill_results(with_stress, properties)
                 self.results = ranks.broadcast(self.results)
+                state.report(keywords, self.results, is_new)
                 if is_new:
                     state.save_checkpoint(keywords, self.results, self._band_path)
         except BaseException:

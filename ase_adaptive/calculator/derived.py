@@ -6,9 +6,12 @@ from typing import Any
 from ase.units import Bohr, Hartree
 
 from ase_adaptive.calculator.band_view import BandView
+from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.planning.dispersion import Correction, dispersion_correction
 from ase_adaptive.planning.vacuum import separable_axes
+from ase_adaptive.run.converge import converge_again
 from ase_adaptive.run.solution import Solution
+from ase_adaptive.scf.extrapolation import WarmStart
 
 
 class Derived:
@@ -26,6 +29,16 @@ class Derived:
         mine = dispersion_correction(settings.dispersion, settings.xc, plan.atoms, settings.charge, plan.threads)
         return plan.ranks.broadcast(mine)  # threaded sums differ in the last bit
 
+    @cached_property
+    def stress(self) -> Real:
+        """A checkpoint has neither the stress nor the orbitals, which a step or two from its potential bring back."""
+        solution = self.solution
+        if not solution.has_orbitals and "stress" not in solution.computed:
+            warm = WarmStart()
+            warm.remember(solution.model, solution.best_potential, solution.state.bands, solution.moments, True)
+            solution.computed["stress"] = converge_again(solution, warm).stress
+        return solution.stress
+
     def results(self, with_stress: bool, exact_fermi_level: bool) -> dict[str, Any]:
         """In eV and Å, with what the Kohn-Sham model does not give itself: dispersion, dipole and Fermi level."""
         solution, correction, atoms = self.solution, self.dispersion, self.solution.plan.atoms
@@ -38,7 +51,7 @@ class Derived:
             "magmoms": solution.moments.copy(),
         }
         if with_stress or "stress" in solution.computed:
-            results["stress"] = (solution.stress + stress).flat[[0, 4, 8, 5, 2, 1]] * (Hartree / Bohr**3)
+            results["stress"] = (self.stress + stress).flat[[0, 4, 8, 5, 2, 1]] * (Hartree / Bohr**3)
         if separable_axes(atoms).any():
             results["dipole"] = solution.dipole * Bohr
         results["fermi_level"] = self.scf.fermi_levels(exact_fermi_level)[1] * Hartree

@@ -70,7 +70,7 @@ class FixedDensity(DFTGetters, BaseCalculator):
             self.atoms = solution.plan.atoms.copy()
             if atoms is not None and compare_atoms(self.atoms, atoms, excluded_properties={"initial_charges"}):
                 raise CalculatorSetupError("A fixed density belongs to the atoms of its SCF, and these differ.")
-            self._fill_results("stress" in properties and solution.has_orbitals, properties)
+            self._fill_results("stress" in properties, properties)
 
     @property
     def _converged(self) -> Derived:

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 from ase import Atoms
+from ase.calculators.calculator import CalculatorSetupError
 
 from ase_adaptive.basis.basis import Basis
 from ase_adaptive.calculator.checks import check_writable
@@ -32,8 +33,10 @@ from ase_adaptive.restart.checkpoint import Checkpoint
 from ase_adaptive.restart.file import RestartFile, write_restart
 from ase_adaptive.restart.pickles import Pickled
 from ase_adaptive.restart.snapshot import Snapshot, embedded_files, rebuild, take_snapshot
+from ase_adaptive.run.converge import Sharpening
 from ase_adaptive.run.log import Log
 from ase_adaptive.run.records import SCFRecord
+from ase_adaptive.run.small_moves import sharpening_after
 from ase_adaptive.run.solution import Solution, solution_warnings
 from ase_adaptive.runtime.mpi import on_root, ranks_of
 from ase_adaptive.runtime.threads import Team
@@ -62,6 +65,7 @@ class CalculatorState:
         self._files: dict[Request, Pseudopotential] = {}  # read once, so they may be moved in the middle of a job
         # Output.
         self._log = Log(None)
+        self._is_stress_unlogged = False
         self._checkpoint: Checkpoint | None = None
         self._warned: set[type[Warning]] = set()  # for the present atoms and keywords
 
@@ -116,6 +120,14 @@ class CalculatorState:
         check_dispersion(settings.dispersion, settings.xc)
         return make_plan(atoms, settings, reuse.kept_choices(self._previous, atoms, settings), self._files)
 
+    def sharpening(self, atoms: Atoms, keywords: Keywords) -> Sharpening | None:
+        """What the next SCF needs if these atoms have hardly moved since the last."""
+        latest = self.latest(keywords)
+        if latest is None or not latest.converged or not keywords["warm_start"]:
+            return None
+        with self.team.working(latest.plan.threads):
+            return sharpening_after(latest, atoms, self._warm)
+
     @contextmanager
     def calculation(self, atoms: Atoms, keywords: Keywords) -> Iterator[Plan]:
         """All that surrounds one SCF: the plan and its checks before it, and the log and the warm start after it.
@@ -140,10 +152,12 @@ class CalculatorState:
                 self._set_latest(None)
                 raise
 
-    def start(self, plan: Plan) -> Start:
+    def start(self, plan: Plan, is_sharpened: bool) -> Start:
         model = assemble(plan, self.team, self._basis)
         self._basis, start = model.basis, self._warm.start(model, plan.choices.moments, plan.choices.bands)
-        self._log.start(start.description, model)
+        self._log.start(
+            start.description + ", with sharper forces after so small a move" * is_sharpened, model, plan.atoms
+        )
         return start
 
     def observe(self, keywords: Keywords, record: SCFRecord, solution: Solution | None) -> None:
@@ -154,6 +168,14 @@ class CalculatorState:
             self._resolved["nbands"] = solution.plan.settings.nbands or solution.state.bands.count
             if not solution.converged and np.isfinite(record.residual):
                 self.save_checkpoint(keywords, {}, None)
+
+    def report(self, keywords: Keywords, results: Mapping[str, Any], is_new: bool) -> None:
+        """Log the forces of a new solution, and its stress once that has been asked for."""
+        if is_new and self._latest is not None:
+            self._log.forces(self._latest.plan.atoms, results["forces"])
+        if "stress" in results and self._is_stress_unlogged and self._log.target == keywords["txt"]:
+            self._is_stress_unlogged = False
+            self._log.stress(results["stress"])
 
     def save_checkpoint(self, keywords: Keywords, results: dict[str, Any], band_path: dict[str, Any] | None) -> None:
         if self._checkpoint is not None and (latest := self._latest):
@@ -196,6 +218,7 @@ class CalculatorState:
         assert solution is not None
         solution.forces  # noqa: B018 (computed now, while the projectors are at hand)
         self._log.result(solution, (self.history[-1].seconds, time.perf_counter() - began))
+        self._is_stress_unlogged = True
         return solution
 
     def _set_latest(self, solution: Solution | None) -> None:
@@ -219,6 +242,12 @@ class CalculatorState:
         """Start from a checkpoint if it is one of the same electrons."""
         if not reuse.checkpoint_serves(saved.atoms, plan, is_first=self._previous is None):
             return False
+        try:
+            check_grid_memory(saved.shape, plan.settings)
+        except CalculatorSetupError as error:
+            raise CalculatorSetupError(
+                f"The checkpoint has too large a grid to resume from. Delete it, or give another path. {error}"
+            ) from None
         with self.team.working(plan.threads):
             solution = rebuild(saved, self.team, plan.threads, plan.settings.communicator)
             if resuming := reuse.same_electrons(solution.plan, plan):

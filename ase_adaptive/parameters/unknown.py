@@ -18,9 +18,9 @@ _FOREIGN = {
     "nspin ispin nsppol spin spin_polarized": "Use spinpol, or just set initial magnetic moments on the atoms.",
     "magmom magmoms starting_magnetization spinat": "Use atoms.set_initial_magnetic_moments(...).",
     "nupdown tot_magnetization spinmagntarget": "Use fixmagmom.",
-    "kpoints k_points ngkpt": "Use kpts.",
+    "kpoints kpoint k_points ngkpt": "Use kpts.",
     "gamma koffset shiftk": 'Use kpts, such as {"size": (4, 4, 4), "gamma": True}.',
-    "kspacing": 'Use kpts={"density": d}, with d = 1 / spacing for a spacing in Å⁻¹ that includes 2π.',
+    "kspacing spacing": 'Use kpts={"spacing": 0.2}, in Å⁻¹ with 2π included.',
     "ediff conv_thr toldfe tolvrs tol": 'Use convergence, such as {"energy": 1e-6}, in eV per atom.',
     "nelm electron_maxstep nstep": "Use maxiter.",
     "nbnd nband": "Use nbands.",
@@ -35,9 +35,15 @@ _FOREIGN = {
     "logfile output verbosity verbose": "Use txt.",
     "istart icharg startingwfc startingpot": "Use restart or warm_start.",
     "eigensolver algo diagonalization": "The eigensolver has no settings.",
-    "tstress tprnfor": "Forces and stress need no keyword: ask the atoms for them.",
+    "tstress tprnfor properties": "Forces and stress need no keyword: ask the atoms for them.",
     "ibrion nsw isif ediffg calculation": "Move the atoms with ASE's optimisers, filters and dynamics.",
     "lsorbit lspinorb noncolin lnoncollinear soc": "Only collinear spin without spin-orbit coupling is implemented.",
+    "lsol eb_k solvent solvation cavity": "Implicit solvation is not implemented.",
+    "lhfcalc hfscreen aexx exx_fraction": "Hybrid functionals are not implemented.",
+    "efield tefield external": "External fields are not implemented.",
+    "lwave lcharg outdir disk_io": "Use checkpoint, or calc.write(path).",
+    "command profile": "No other program is run, so there is none to name.",
+    "version": "To repeat a stored calculation, use AdaptiveDFT.repeating(row).",
     "input_data": "Give each setting as a keyword of its own, such as ecut, kpts and smearing.",
 }
 _ADVICE = {keyword: advice for keywords, advice in _FOREIGN.items() for keyword in keywords.split()}
@@ -49,4 +55,7 @@ def explain_unknown(name: str, known: Collection[str]) -> str:
     if name.lower() in _ADVICE:
         return f"Unknown keyword {name!r}. {_ADVICE[name.lower()]}"
     names = [*known, *CONSTRUCTOR_KEYWORDS]
-    return f"Unknown keyword {name!r}.{suggestion(name, names, 0.5) or ' The keywords are ' + ', '.join(names) + '.'}"
+    # Only a slip of the fingers or a shortening: a looser match takes one word for an unrelated one.
+    longer = [keyword for keyword in names if len(name) > 2 and keyword.startswith(name.lower())]
+    hint = suggestion(name, longer, 0) or suggestion(name, names, 0.75)
+    return f"Unknown keyword {name!r}.{hint or ' The keywords are ' + ', '.join(names) + '.'}"

@@ -2,6 +2,8 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from ase.calculators.calculator import SCFError
@@ -9,26 +11,48 @@ from ase.units import Bohr, Hartree
 
 from ase_adaptive.electrons.fields import DENSITY
 from ase_adaptive.model import Model, State
+from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.planning.plan import Plan
 from ase_adaptive.run.records import SCFRecord
 from ase_adaptive.run.solution import Solution
 from ase_adaptive.scf.driver import Scheme, Start, Step, scf_steps
+from ase_adaptive.scf.extrapolation import WarmStart
 from ase_adaptive.scf.stopping import Errors
 
 # Is told of each diagonalisation: its record, and its solution unless the step was rejected.
 Observer = Callable[[SCFRecord, Solution | None], None]
 
 
-def converge(plan: Plan, start: Start, observe: Observer, began: float | None = None) -> Solution:
+# A sharper bound on the forces than the user's is given up after so many steps within the user's.
+MOST_EXTRA_STEPS = 15
+
+
+class Sharpening(NamedTuple):
+    """A bound on the forces to aim for, below the user's, and what to add to the forces."""
+
+    bound: float
+    offset: Real | None = None
+
+
+def converge(
+    plan: Plan, start: Start, observe: Observer, began: float | None = None, sharpening: Sharpening | None = None
+) -> Solution:
     """Raises SCFError at ``maxiter``. The records count seconds from ``began``, a time of ``perf_counter``."""
-    began, model, settings = began or time.perf_counter(), start.model, plan.settings
-    steps = scf_steps(start, Scheme(settings.damping, settings.preconditioner, settings.anderson), _bounds(plan))
+    began, model, settings, bounds = began or time.perf_counter(), start.model, plan.settings, user_bounds(plan)
+    aim, offset = sharpening or (bounds.forces, None)
+    scheme = Scheme(settings.damping, settings.preconditioner, settings.anderson)
+    steps = scf_steps(start, scheme, replace(bounds, forces=aim))
     del start  # its orbitals
-    estimate = None
-    for _ in range(settings.maxiter):
+    estimate, extra_steps = None, 0
+    for left in reversed(range(settings.maxiter)):
         step = next(steps)
+        if sharpening and step.errors and step.errors.within(bounds):
+            extra_steps += 1
+            step = replace(step, converged=step.converged or not left or extra_steps > MOST_EXTRA_STEPS)
         state = model.in_double_precision(step.state) if step.converged else step.state
-        solution = Solution(plan, model, state, step.best_potential, step.converged)
+        solution = Solution(plan, model, state, step.best_potential, step.converged, force_offset=offset)
+        if step.converged and step.errors:
+            solution.force_error = min(step.errors.forces, aim)  # an aim that was given up is not tried again
         record = _record(model, step, state, time.perf_counter() - began)
         observe(record, solution if step.accepted else None)
         if step.converged:
@@ -43,7 +67,14 @@ def converge(plan: Plan, start: Start, observe: Observer, began: float | None = 
     )
 
 
-def _bounds(plan: Plan) -> Errors:
+def converge_again(solution: Solution, warm: WarmStart, sharpening: Sharpening | None = None) -> Solution:
+    """At the same geometry and unobserved, from a warm start that remembers the solution."""
+    plan = solution.plan
+    start = warm.start(solution.model, plan.choices.moments, plan.choices.bands)
+    return converge(plan, start, lambda *_: None, sharpening=sharpening)
+
+
+def user_bounds(plan: Plan) -> Errors:
     wanted = plan.settings.convergence
     return Errors(
         wanted.energy * len(plan.atoms) / Hartree, wanted.forces * Bohr / Hartree, wanted.stress * Bohr**3 / Hartree
@@ -62,4 +93,11 @@ def _record(model: Model, step: Step, state: State, seconds: float) -> SCFRecord
         estimated_error=float(step.errors.energy * Hartree / len(model.structure)) if step.errors else None,
         magmom=float(electrons[0] - electrons[-1]),
         seconds=seconds,
+        absolute_magmom=_absolute_moment(model, state),
+        rounding_error=float(state.rounding_error * Hartree),
     )
+
+
+def _absolute_moment(model: Model, state: State) -> float:
+    grid, density = model.basis.grid, state.electrons.density.smooth
+    return float(abs(grid.to_real(density[0] - density[1])).mean() * grid.volume) if len(density) == 2 else 0.0

@@ -11,11 +11,14 @@ from traceback import walk_stack
 from typing import TextIO
 
 import numpy as np
-from ase.units import Bohr, Hartree
+from ase import Atoms
+from ase.units import Hartree
 
 from ase_adaptive.model import Model
+from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.planning.description import describe
 from ase_adaptive.planning.plan import Plan
+from ase_adaptive.run.log_tables import cell_lines, force_lines, position_lines, stress_lines
 from ase_adaptive.run.records import SCFRecord
 from ase_adaptive.run.solution import Solution
 from ase_adaptive.version import __version__
@@ -30,6 +33,7 @@ class Log:
 
     target: str | os.PathLike[str] | TextIO | None
     _rows: list[tuple[str, str]] = field(default_factory=list)  # of the last plan
+    _cell: list[str] = field(default_factory=list)
     _transforms: str = ""
 
     def write(self, *lines: str) -> None:
@@ -71,7 +75,7 @@ class Log:
         if known[:1] == self._rows[:1]:
             self.write("", "Next calculation", *_table(row for row in self._rows if row not in known))
         else:
-            self._transforms = ""
+            self._transforms, self._cell = "", []
             self.write("", f"ase_adaptive {__version__}", *_table(self._rows))
 
     @contextmanager
@@ -86,25 +90,29 @@ class Log:
             self.write("", f"Failed: {str(error) or type(error).__name__}")
             raise
 
-    def start(self, description: str, model: Model) -> None:
+    def start(self, description: str, model: Model, atoms: Atoms) -> None:
         if self.target is None:
             return
         if (method := model.basis.transforms.method) != self._transforms:
             self._transforms = method
             self.write(*_table([("Transforms", f"{method} ({TRANSFORM_METHODS.get(method, 'see docs')})")]))
+        known, self._cell = self._cell, cell_lines(atoms)
         self.write(
+            "",
+            *(self._cell if self._cell != known else []),
+            *position_lines(atoms),
             "",
             f"SCF {description}",
             f"{'step':>6}{'free energy/eV':>19}{'error/atom':>12}{'residual':>10}{'damping':>9}"
-            f"{'moment':>9}{'H·ψ':>9}{'time/s':>9}",
+            f"{'moment':>9}{'absolute':>9}{'H·ψ':>9}{'time/s':>9}",
         )
 
     def step(self, number: int, record: SCFRecord) -> None:
         error = "" if record.estimated_error is None else f"{record.estimated_error:.1e}"
         damping = f"{record.damping:.2f}" if number > 1 else ""
         self.write(
-            f"{number:6}{record.free_energy:19.8f}{error:>12}{record.residual:10.1e}{damping:>9}{record.magmom:9.3f}"
-            f"{record.hamiltonian_applications:9}{record.seconds:9.2f}"
+            f"{number:6}{_sound_digits(record)}{error:>12}{record.residual:10.1e}{damping:>9}{record.magmom:z9.3f}"
+            f"{record.absolute_magmom or 0:9.3f}{record.hamiltonian_applications:9}{record.seconds:9.2f}"
             + ("" if record.accepted else "  rejected: backtracking")
         )
 
@@ -127,14 +135,26 @@ class Log:
                 f"{s} {m:.3f}" for s, m in zip(solution.plan.atoms.symbols, solution.moments, strict=True)
             )
             rows += [("Moment", f"{solution.moments.sum():.4f} μB: {moments}")]
-        rows += [("Largest force", f"{np.linalg.norm(solution.forces, axis=1).max() * Hartree / Bohr:.4f} eV/Å")]
         rows += [("Time", f"{seconds[0]:.2f} s for the SCF, with {bands.count} bands; {seconds[1]:.2f} s for forces")]
         self.write(*_table(rows))
+
+    def forces(self, atoms: Atoms, forces: Real) -> None:
+        if self.target is not None:
+            self.write("", *force_lines(atoms, forces))
+
+    def stress(self, voigt: Real) -> None:
+        self.write("", *stress_lines(voigt))
 
 
 def log_rows(plan: Plan) -> list[str]:
     """The lines that open the log of a new system."""
     return _table(describe(plan))
+
+
+def _sound_digits(record: SCFRecord) -> str:
+    """The free energy without the decimals that rounding may have changed, and with its point in a fixed column."""
+    decimals = int(np.clip(-np.log10(2 * (record.rounding_error or 1e-12)), 1, 8))
+    return f"{record.free_energy:{11 + decimals}.{decimals}f}".ljust(19)
 
 
 def _gap(solution: Solution) -> Iterator[tuple[str, str]]:

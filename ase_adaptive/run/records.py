@@ -21,6 +21,9 @@ class SCFRecord:
     estimated_error: float | None  # of the free energy, per atom; None where none was made
     magmom: float
     seconds: float  # since the calculation began
+    # Later fields need defaults, for the records in old pickles.
+    absolute_magmom: float | None = None  # ∫|n↑ − n↓|
+    rounding_error: float | None = None  # a bound on that of the free energy
 
 
 @dataclass(frozen=True, eq=False)

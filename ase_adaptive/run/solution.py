@@ -37,6 +37,8 @@ class Solution:
     converged: bool
     has_orbitals: bool = True  # alike on all ranks; a restart file need not have them
     computed: dict[str, Real] = field(default_factory=dict)
+    force_error: float = np.inf  # as estimated by the SCF
+    force_offset: Real | None = None  # after a small move: see ``small_moves.py``
 
     @property
     def energy(self) -> float:
@@ -59,7 +61,9 @@ class Solution:
         """Without the net force, which comes only from evaluating exchange and correlation on a grid."""
         if "forces" not in self.computed:
             forces = self.model.forces(self.state, self.moments)
-            self.computed["forces"] = forces - forces.mean(axis=0)
+            self.computed["forces"] = (
+                forces - forces.mean(axis=0) + (0 if self.force_offset is None else self.force_offset)
+            )
         return self.computed["forces"]
 
     @property
@@ -93,7 +97,7 @@ def _dipole_warnings(solution: Solution) -> Iterator[Warning]:
     )
     if error > limit:
         yield UncorrectedDipoleWarning(
-            f"The dipole of this {kind} meets its periodic images, which lowers the energy by about "
+            f"The dipole of this {kind} meets its periodic images, which lowers the energy by roughly "
             f"{1000 * error:.0f} meV. Pass electrostatics='{remedy}', or 'periodic' if that is what you want."
         )
 

@@ -217,3 +217,20 @@ for kpts in None, (2, 2, 1), {"density": 3, "gamma": True}, [(0, 0, 0)]:
 assert not {"ase.dft.kpoints", "scipy.optimize", "mpi4py", "pylibxc"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "hint"),
+    [
+        ("lsol", "solvation"),
+        ("properties", "ask the atoms"),
+        ("lreal", "The keywords are"),
+        ("pressure", "The keywords are"),
+        ("pseudo", "Did you mean 'pseudopotentials'"),
+        ("smering", "Did you mean 'smearing'"),
+        ("kspacing", "spacing"),
+    ],
+)
+def test_a_hint_is_never_an_unrelated_keyword(name, hint):
+    with pytest.raises(InputError, match=hint):
+        normalise({name: 1})

@@ -14,6 +14,11 @@ BOX = {"cell": [8, 8, 8]}
 SLAB = fcc111("Al", (1, 1, 3), vacuum=6.0)
 
 
+def under_its_image():
+    slab = fcc111("Al", (1, 1, 3), vacuum=5.0)
+    return slab + Atoms("H", [(0, 0, slab.positions[:, 2].max() + 8)])
+
+
 def from_cif(occupancy):
     text = f"""data_test
 _cell_length_a 3
@@ -97,6 +102,30 @@ def test_overlap_agrees_with_all_distances():
     [
         (molecule("H2O", vacuum=1.5), {}, "little vacuum along the first, second and third axes"),
         (molecule("C6H6", cell=[4, 12, 12]), {}, "cut by its box along the first axis"),
+        (Atoms("Na2", [(7, 7, 2), (7, 7, 12)], cell=[14, 14, 14]), {}, "third axis: the cell leaves 4.0 Å"),
+        (Atoms("Na2", [(7, 7, 5), (7, 7, 15)], cell=[14, 14, 20]), {}, None),
+        (under_its_image(), {}, "leaves 2.0 Å between the atoms and their images. A wider gap lies inside"),
+        (Atoms("Mg", cell=[9, 9, 9], pbc=True), {"charge": 1, "spinpol": True}, "electrostatics='isolated'"),
+        (Atoms("Mg", cell=[9, 9, 9], pbc=True), {"charge": 1, "spinpol": True, "electrostatics": "periodic"}, None),
+        (bulk("Al"), {"kpts": 0.2}, "kpts={'spacing': 0.2}"),
+        (bulk("Al"), {"kpts": {"spacing": 5}}, "kpts={'density': 5}"),
+        (bulk("Al"), {"kpts": {"spacing": 0.2}}, None),
+        (bulk("Si"), {"kpts": (4, 4, 4)}, "kpts={'size': (4, 4, 4), 'gamma': True}"),
+        (bulk("Si"), {"kpts": (4, 4, 4), "symmetry": False}, "less symmetry"),
+        (bulk("Si"), {"kpts": (3, 3, 5)}, "'size': (5, 5, 5)"),
+        (SLAB, {"kpts": (4, 4, 1)}, "less symmetry"),
+        (bulk("Si", cubic=True), {"kpts": (4, 4, 4)}, None),
+        (Atoms("CuAu", [(0, 0, 0), (0, 0, 2)], cell=[4, 4, 4], pbc=True), {"kpts": (4, 4, 2)}, None),
+        (bulk("Gd"), {}, "holds Gd"),
+        (bulk("EuS", "rocksalt", 6.0), {}, "holds Eu"),
+        (bulk("GdN", "rocksalt", 5.0), {}, "holds Gd"),
+        (bulk("VO", "rocksalt", 4.1), {}, "holds V"),
+        (bulk("CuO", "rocksalt", 4.2), {}, "holds Cu"),
+        (bulk("UO2", "fluorite", 5.5), {}, "holds U"),
+        (bulk("CeO2", "fluorite", 5.4), {}, None),
+        (bulk("TiO2", "fluorite", 4.8), {}, None),
+        (bulk("OCu2", "fluorite", 4.8), {}, None),
+        (bulk("VN", "rocksalt", 4.1), {}, None),
         (bulk("Cr"), {}, "holds Cr"),
         (Atoms("Ne", charges=[1], **BOX), {}, "sum to 1"),
         (SLAB, {"charge": 1}, "charged slab"),

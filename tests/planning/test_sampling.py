@@ -85,3 +85,14 @@ def test_paths_come_back_as_paths():
 def test_impossible_requests_are_input_errors(kpts, message):
     with pytest.raises(InputError, match=message):
         resolve_kpts(kpts, bulk("Si"))
+
+
+@pytest.mark.parametrize("atoms", [bulk("Al"), bulk("Mg"), Atoms(SLAB, pbc=True)], ids=["fcc", "hcp", "slab"])
+def test_a_spacing_is_that_of_the_default(atoms):
+    assert_allclose(points(resolve_kpts({"spacing": 0.2}, atoms)), points(resolve_kpts(None, atoms)))
+
+
+def test_a_spacing_keeps_the_symmetry_of_a_centred_cell():
+    indium = bulk("In")
+    least = np.ceil(2 * np.pi * indium.cell.reciprocal().lengths() / 0.3)
+    assert np.ptp(least) and resolve_kpts({"spacing": 0.3}, indium).size == (least.max(),) * 3

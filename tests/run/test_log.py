@@ -7,8 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from ase import Atoms
 from ase.build import bulk
 from ase.calculators.calculator import SCFError
+from ase.constraints import FixAtoms
 from ase.units import GPa
 
 from tests.calculations import TIGHT, WHOLE_CALCULATIONS, calculator, hydrogen, silicon
@@ -22,7 +24,7 @@ def test_choices_steps_and_results(capsys: pytest.CaptureFixture[str]) -> None:
     energy, text = atoms.get_potential_energy(), capsys.readouterr().out
     for expected in "GTH-PADE-q4", "120.0 eV, as given", "2×1×1", "MB", "Transforms      matrix", "Warning: ecut=120":
         assert expected in text
-    assert all(f"{record.free_energy:.8f}" in text for record in atoms.calc.scf_history)
+    assert f"{atoms.calc.scf_history[-1].free_energy:.8f}" in text
     assert f"{energy:.8f}" in text and "Ewald" in text and "Spin" not in text and "PW92" not in text
 
 
@@ -99,3 +101,51 @@ def test_a_changing_cell_is_told_the_pulay_stress_that_its_energies_show() -> No
     missing = (np.dot([1, 4, 1], stresses) / 6 - slope) / GPa
     told = float(re.findall(r"Pulay stress +roughly (\S+)", log.getvalue())[0])
     assert missing / 2 < told < 2 * missing  # it is that of free atoms
+
+
+def numbers_after(text: str, heading: str, rows: int, columns: int = 3) -> np.ndarray:
+    lines = text.rpartition(heading)[2].splitlines()[1 : rows + 1]
+    return np.array([re.findall(r"-?\d+\.\d+", line)[:columns] for line in lines], float)
+
+
+def test_each_geometry_tells_its_cell_positions_forces_and_stress() -> None:
+    log = io.StringIO()
+    atoms = silicon(txt=log)
+    for _ in range(2):
+        atoms.set_cell(atoms.cell * 1.01, scale_atoms=True)
+        forces, stress = atoms.get_forces(), atoms.get_stress()
+        atoms.calc.calculate(atoms, ["stress"])
+        text = log.getvalue()
+        assert numbers_after(text, "Cell in Å", 3) == pytest.approx(atoms.cell.array, abs=1e-6)
+        assert numbers_after(text, "Positions in Å", 2) == pytest.approx(atoms.positions, abs=1e-6)
+        assert numbers_after(text, "Forces in eV/Å", 2) == pytest.approx(forces, abs=1e-6)
+        assert numbers_after(text, "Stress in GPa", 1, 6)[0] == pytest.approx(stress / GPa, abs=1e-4)
+    assert text.count("Forces in") == text.count("Stress in") == 2
+
+
+def test_the_largest_force_leaves_out_fixed_atoms() -> None:
+    log = io.StringIO()
+    atoms = hydrogen(0.6, txt=log)
+    atoms.extend(Atoms("He", [(2.5, 2.5, 3)]))
+    atoms.set_constraint(FixAtoms([0, 1]))
+    free, whole = (np.linalg.norm(atoms.get_forces(constrained), axis=1).max() for constrained in (True, False))
+    assert free < whole / 10 and f"Largest force   {free:.4f} eV/Å" in log.getvalue()
+
+
+def test_an_antiferromagnet_shows_its_absolute_moment() -> None:
+    log = io.StringIO()
+    atoms = hydrogen(2.8, (1, -1), txt=log)
+    atoms.get_forces()
+    last, expected = atoms.calc.scf_history[-1], abs(atoms.calc.get_spin_density()).mean() * atoms.get_volume()
+    assert expected > 1.5 and last.absolute_magmom == pytest.approx(expected, abs=1e-4)
+    assert re.search(rf" 0\.000 +{last.absolute_magmom:.3f} ", log.getvalue())
+
+
+def test_steps_in_single_precision_print_only_digits_that_hold() -> None:
+    log = io.StringIO()
+    atoms = silicon(txt=log, convergence={"energy": 1e-9})
+    final = atoms.get_potential_energy(force_consistent=True)
+    rows = re.findall(r"^ +\d+ +(-\d+\.(\d+)) +(\S+e-\d+) +\S+e-", log.getvalue(), re.MULTILINE)
+    settled = [(float(energy), len(decimals)) for energy, decimals, error in rows if float(error) < 1e-6]
+    assert min(decimals for _, decimals in settled) < 6 and settled[-1][1] == 8
+    assert all(abs(energy - final) < 10**-decimals + 4e-6 for energy, decimals in settled)
