@@ -22,36 +22,60 @@ Result = TypeVar("Result")
 CACHE_BYTES = 160e6
 
 
-class Scratch(threading.local):
-    """Work arrays, one set for each thread: fresh large arrays cost page faults."""
+class Scratch:
+    """Work arrays that are used again and again: fresh large arrays cost page faults."""
 
     def __init__(self) -> None:
-        self._memory: dict[str | int, NDArray[Any]] = {}
-        self._lent = 0
+        self._own = _OfOneThread()
+        self._free: dict[int, list[NDArray[Any]]] = {}
 
-    def array(self, name: str | int, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    def array(self, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
         """An uninitialised array, aligned to a cache line, valid until this thread asks for the name again.
 
         A name belongs to one kernel. Code that calls other code while it needs the array must ``lend`` it instead.
         """
-        size = math.prod(shape) * np.dtype(dtype).itemsize
-        if name not in self._memory or len(self._memory[name]) < size:
-            self._memory.pop(name, None)
-            raw = np.empty(size + 64, np.uint8)
-            self._memory[name] = raw[-raw.ctypes.data % 64 :][:size]
-        return self._memory[name][:size].view(dtype).reshape(shape)
+        size, named = math.prod(shape) * np.dtype(dtype).itemsize, self._own.named
+        if name not in named or len(named[name]) < size:
+            named.pop(name, None)
+            named[name] = _aligned_bytes(size)
+        return named[name][:size].view(dtype).reshape(shape)
 
     @contextmanager
     def lend(self, shape: tuple[int, ...], dtype: DTypeLike) -> Iterator[NDArray[Any]]:
-        """An array for the length of a ``with`` block. Blocks at one depth reuse one piece of memory."""
-        self._lent += 1
+        """An array for the length of a ``with`` block.
+
+        Blocks at one depth reuse their memory, also across threads. Otherwise each of many threads that share a few
+        k-points would come to own a search space.
+        """
+        size, free = math.prod(shape) * np.dtype(dtype).itemsize, self._free.setdefault(self._own.depth, [])
         try:
-            yield self.array(self._lent, shape, dtype)
+            memory = free.pop()
+        except IndexError:
+            memory = _aligned_bytes(size)
+        if len(memory) < size:
+            del memory  # before the larger one is made
+            memory = _aligned_bytes(size)
+        self._own.depth += 1
+        try:
+            yield memory[:size].view(dtype).reshape(shape)
         finally:
-            self._lent -= 1
+            self._own.depth -= 1
+            free.append(memory)
 
     def release(self) -> None:
-        self._memory.clear()
+        self._own.named.clear()
+        self._free.clear()
+
+
+class _OfOneThread(threading.local):
+    def __init__(self) -> None:
+        self.named: dict[str, NDArray[Any]] = {}
+        self.depth = 0
+
+
+def _aligned_bytes(size: int) -> NDArray[Any]:
+    raw = np.empty(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size]
 
 
 class ArrayCache:

@@ -71,3 +71,22 @@ def test_scratch_is_aligned_reused_and_private_to_a_thread() -> None:
     thread.start()
     thread.join()
     assert addresses[0] != mine.ctypes.data
+
+
+def test_lent_memory_passes_between_threads_but_is_never_lent_twice() -> None:
+    scratch, addresses = Scratch(), []
+
+    def borrow() -> None:
+        with scratch.lend((100,), float) as array:
+            addresses.append(array.ctypes.data)
+
+    def borrow_in_a_new_thread() -> None:
+        thread = threading.Thread(target=borrow)
+        thread.start()
+        thread.join()
+
+    borrow_in_a_new_thread()
+    with scratch.lend((100,), float) as mine:
+        borrow_in_a_new_thread()
+        borrow()
+    assert addresses[0] == mine.ctypes.data and len(set(addresses)) == 3
