@@ -1,40 +1,141 @@
-"""The memory that a calculation will need, from its sizes alone."""
+"""The peak of memory that a calculation will reach, from the sizes of its arrays.
 
-import math
+The peak is all that is held through the SCF, plus the temporaries of the costliest phase. Each entry of ``_held`` and
+``_phases`` counts the arrays of one part of the code, so a new kind of array needs one more entry.
+``benchmarks/memory.py`` compares the sum with true peaks.
+"""
 
-import numpy as np
+from dataclasses import dataclass
 
-from ase_adaptive.electrons.solver import SINGLE_PRECISION_LIMIT
-from ase_adaptive.planning.choices import Choices
-from ase_adaptive.planning.crystal import Crystal
+from ase_adaptive.basis.atomic_functions import ROWS_AT_ONCE
+from ase_adaptive.basis.kernels.matrix import BATCH_BYTES
+from ase_adaptive.electrons.eigensolver import SPACE_PER_BAND, SPARE_SPACE
+from ase_adaptive.parameters import Settings
+from ase_adaptive.planning.sizes import Sizes
 from ase_adaptive.runtime.threads import CACHE_BYTES
-from ase_adaptive.scf.problem import EIGENSOLVER_SHARE
-from ase_adaptive.scf.stopping import forces_per_root_energy
+from ase_adaptive.scf.algorithms.secants import HISTORY, HISTORY_BYTES, LEAST_HISTORY
+from ase_adaptive.scf.driver import PUBLISHED_HISTORY, Scheme
+from ase_adaptive.scf.extrapolation import ORBITAL_BYTES, ORBITALS_KEPT, POTENTIALS_KEPT
 
-INTERPRETER = 90e6
+# Python with its libraries and the pseudopotentials, and the buffers of BLAS for each thread.
+INTERPRETER, PER_THREAD = 105e6, 3e6
+# The allocator keeps freed pieces that later arrays do not fit.
+FRAGMENTATION = 1.05
+# What is not known beforehand: the steps of a first SCF, and the modes that Lanczos's method finds in each.
+USUAL_STEPS, USUAL_MODES = 10, 10
+# Of all geometries together: more than any history that one would ask for.
+MANY_STEPS = 1000
 # For each grid point, about what it takes to look at a saved solution. No calculation gets by with less.
 LEAST_BYTES_PER_POINT = 64
 
 
-def estimate_memory(
-    choices: Choices, crystal: Crystal, mixed: bool, force_bound: float, threads: int, ranks: int
-) -> float:
-    """The peak of one rank, in bytes. A tight bound on the forces, or many electrons, ends in double precision."""
-    structure, symmetry, kpoints = crystal.structure, crystal.symmetry, crystal.kpoints
-    plane_waves = structure.volume * (2 * choices.ecut) ** 1.5 / (6 * np.pi**2)
-    real = (symmetry.inversion_centre is not None) | (
-        abs(2 * kpoints.points - np.rint(2 * kpoints.points)).max(axis=1) < 1e-10
-    )
-    goal = (force_bound / forces_per_root_energy(structure.species)[1]) ** 2
-    last_residual = math.sqrt(EIGENSOLVER_SHARE * goal / choices.filling.electrons)
-    single = mixed and last_residual >= SINGLE_PRECISION_LIMIT
-    rows = np.where(real, 1, 2) * plane_waves * (4 if single else 8)  # bytes of one row at each k-point
-    blocks = math.ceil(len(kpoints) * choices.spins / ranks)
-    projectors = sum((2 * c.l + 1) * len(c.projectors) for pseudo in choices.pseudos for c in pseudo.channels)
-    orbitals = rows.mean() * blocks * choices.bands
-    workers = min(threads, blocks)
-    workspace = workers * rows.max() * 10 * choices.bands
-    kept = min(rows.sum() / ranks * projectors, CACHE_BYTES + workers * rows.max() * projectors)
-    kept *= 1.5 if mixed and not single else 1  # corrections still use single-precision projectors
-    fields = 8 * math.prod(choices.shape) * (12 + 20 * choices.spins)
-    return float(INTERPRETER + 3 * orbitals + workspace + kept + fields)
+@dataclass(frozen=True)
+class Peaks:
+    """Bytes on each rank."""
+
+    first: float  # at the first geometry
+    later: float  # once the warm start is full
+
+
+def estimate_memory(sizes: Sizes, settings: Settings) -> Peaks:
+    scheme = Scheme(settings.damping, settings.preconditioner, settings.anderson)
+    arrays = sum(_held(sizes, scheme).values()) + max(_phases(sizes).values())
+    first = arrays + _secants(sizes, scheme, USUAL_STEPS)
+    later = arrays + _secants(sizes, scheme, MANY_STEPS) + _warm_start(sizes) if settings.warm_start else first
+    return Peaks(*(INTERPRETER + PER_THREAD * sizes.threads + FRAGMENTATION * total for total in (first, later)))
+
+
+def _held(s: Sizes, scheme: Scheme) -> dict[str, float]:
+    anderson = 0 if scheme.is_quasi_newton else PUBLISHED_HISTORY if scheme.history is None else scheme.history
+    return {
+        # Of the last accepted step, and of the trial.
+        "orbitals": 2 * s.orbitals,
+        "projectors": min(_all_projectors(s), max(CACHE_BYTES, _projectors(s) * s.row)),
+        # Miller indices for all k-points; lengths, and places on two grids, for those of this rank.
+        "spheres": s.plane_waves * (6 * s.kpoints + 24 * min(s.blocks, s.kpoints)) + 2000 * s.blocks,
+        # Miller indices and wave vectors, four factors and three sets of places; the members and phases of the stars.
+        "grid": (6.5 + 3 * s.symmetric) * s.field,
+        # Five sums over the atoms, from a structure factor and four form factors for each species.
+        "atomic fields": (5 + 3 * len(s.projectors)) * s.field,
+        # Five vectors for each of two steps, and six for the start, the residual and the step between them.
+        "potentials and densities": 16 * s.spins * s.field,
+        "Anderson's history": 2 * min(anderson, 3 * USUAL_STEPS) * s.spins * s.field,
+        # Its own grid and filters, the modes, and in real space the states, the polarisability and the kernel.
+        "response": s.response_share * ((8 + USUAL_MODES * s.spins) * s.field + (2 + s.spins) * s.spins * s.values),
+        # Half of a real spectrum.
+        "isolation": s.isolation / 2,
+        "lent work arrays": _lent(s, scheme),
+        "work arrays of the threads": _of_threads(s),
+    }
+
+
+def _phases(s: Sizes) -> dict[str, float]:
+    """The temporaries of each."""
+    uncached = _projectors(s) * s.row if _all_projectors(s) > CACHE_BYTES and s.kpoints > 1 else 0
+    # The overlaps with H, the frame, the small H, and the workspace of its diagonalisation.
+    small_matrices = 8 * 8 * s.most_parts * min(_search_space(s), s.plane_waves) ** 2
+    # Twice as many starting orbitals as bands, and a padded copy of them.
+    solver = 4 * s.bands * s.row + small_matrices + uncached
+    # The energy of orbitals in single precision is evaluated on a copy in double.
+    copy = 2 * s.orbitals * s.filled_bands / s.bands if s.single else 0
+    in_a_block = s.solvers * s.filled_bands * s.double_row
+    # Forms of an atom's projectors and their pieces, and the harmonics up to l = 3 with their gradients.
+    forms = (2 * max(rows for _, rows in s.projectors) + 64) * 8 * s.plane_waves
+    return {
+        "diagonalisation": s.solvers * solver + s.spins * (1 + s.most_parts) * s.products,
+        "density": copy + in_a_block + (s.threads * s.most_parts + 3) * s.products,
+        "exchange and correlation": copy + s.threads * (2 * s.values + s.field) + 4 * s.spins * s.field,
+        "forces and stress": s.solvers * forms + s.threads * _projectors_at_once(s) * s.row,
+        "Lanczos": 3 * USUAL_MODES * s.response_share * s.spins * s.field,
+        # A spectrum and its product with W, and the source and the result of one pass of the FFT.
+        "isolation": 4 * s.isolation,
+    }
+
+
+def _lent(s: Sizes, scheme: Scheme) -> float:
+    """The search space with H on it, the residuals, and a spare set. The functional borrows from the first solver."""
+    space, residuals, spare = (rows * s.row for rows in (2 * _search_space(s), s.bands, 1.5 * s.bands))
+    gradients = 4 * s.spins * s.values
+    changes = 0 if scheme.is_quasi_newton else gradients
+    return s.solvers * (space + residuals + spare) + max(gradients - space, 0) + max(changes - residuals, 0)
+
+
+def _of_threads(s: Sizes) -> float:
+    # Planes are half of the grid, lines a quarter, and three boxes an eighth each. Small grids go in batches.
+    kernel = 9 / 8 * max(s.most_parts * s.products, 2 * BATCH_BYTES)
+    # Projectors are built anew for the copy in double precision, a group at a time.
+    groups = sum(-(-atoms * rows // ROWS_AT_ONCE) for atoms, rows in s.projectors) * s.blocks
+    projectors = min(s.threads, groups) * _projectors_at_once(s) * s.double_row if s.single else 0
+    conjugates = s.solvers * s.bands * s.double_row if s.most_parts == 2 else 0
+    # Corrections and H on them, in single precision. Any thread may come to lead one of several blocks.
+    narrowed = (s.threads if s.blocks > 1 else 1) * s.bands * s.row if s.mixed and not s.single else 0
+    return s.threads * kernel + projectors + conjugates + narrowed
+
+
+def _secants(s: Sizes, scheme: Scheme, steps: int) -> float:
+    # Three vectors, each whole in single precision, with its resolved part in double.
+    secant = 3 * (0.5 + s.response_share) * s.spins * s.field
+    most = min(HISTORY, max(HISTORY_BYTES // secant, LEAST_HISTORY))
+    return secant * min(steps, scheme.history if scheme.is_quasi_newton and scheme.history is not None else most)
+
+
+def _warm_start(s: Sizes) -> float:
+    sets = ORBITALS_KEPT if ORBITALS_KEPT * s.orbitals < ORBITAL_BYTES else 2
+    return sets * s.orbitals + POTENTIALS_KEPT * s.spins * s.field
+
+
+def _search_space(s: Sizes) -> int:
+    return SPACE_PER_BAND * s.bands + SPARE_SPACE
+
+
+def _projectors(s: Sizes) -> int:
+    return sum(atoms * rows for atoms, rows in s.projectors)
+
+
+def _projectors_at_once(s: Sizes) -> int:
+    return min(max(atoms * rows for atoms, rows in s.projectors), ROWS_AT_ONCE)
+
+
+def _all_projectors(s: Sizes) -> float:
+    """Bytes. Corrections to orbitals in double precision still use projectors in single."""
+    return -(-s.blocks // s.spins) * _projectors(s) * s.mean_row * (1.5 if s.mixed and not s.single else 1)

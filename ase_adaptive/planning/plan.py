@@ -8,15 +8,15 @@ from functools import cached_property
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import CalculatorSetupError
-from ase.units import Bohr, Hartree
 
 from ase_adaptive.basis.grid import Shape
 from ase_adaptive.parameters import Settings
 from ase_adaptive.planning.checks import atoms_warnings, check_atoms
 from ase_adaptive.planning.choices import Choices, KeptChoices, choice_warnings, choose
 from ase_adaptive.planning.crystal import Crystal, analyse
-from ase_adaptive.planning.memory import LEAST_BYTES_PER_POINT, estimate_memory
+from ase_adaptive.planning.memory import LEAST_BYTES_PER_POINT, Peaks, estimate_memory
 from ase_adaptive.planning.sampling import PointList
+from ase_adaptive.planning.sizes import sizes_of
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.pseudo.library import Request, load_pseudopotentials
 from ase_adaptive.runtime.launcher import processes_on_node, processes_sharing_cores
@@ -45,15 +45,23 @@ class Plan:
         return [
             *atoms_warnings(self.atoms, self.settings),
             *choice_warnings(self.atoms, self.settings, self.choices),
-            *launch_warnings(self),
+            *machine_warnings(self),
         ]
 
     @cached_property
+    def peaks(self) -> Peaks:
+        sizes = sizes_of(self.choices, self.crystal, self.settings, self.threads, self.ranks.size)
+        return estimate_memory(sizes, self.settings)
+
+    @property
+    def fits_only_at_first(self) -> bool:
+        """Such a job is not refused, since nothing tells whether there will be a second geometry."""
+        return self.peaks.first <= memory_allowance(self.settings) < self.peaks.later
+
+    @property
     def memory(self) -> float:
-        """Bytes on each rank."""
-        mixed = self.settings.precision == "mixed"
-        force_bound = self.settings.convergence.forces * Bohr / Hartree
-        return estimate_memory(self.choices, self.crystal, mixed, force_bound, self.threads, self.ranks.size)
+        """Bytes on each rank. It passes the allowance only if the job is refused."""
+        return self.peaks.first if self.fits_only_at_first else self.peaks.later
 
 
 def make_plan(
@@ -72,11 +80,16 @@ def make_plan(
     return Plan(atoms.copy(), settings, choices, thread_count(settings), ranks_of(settings.communicator))
 
 
-def launch_warnings(plan: Plan) -> Iterator[Warning]:
+def machine_warnings(plan: Plan) -> Iterator[Warning]:
     if plan.settings.communicator is None and plan.ranks.size == 1 and (tasks := tasks_without_mpi()):
         yield AdaptiveDFTWarning(
             f"srun has started {tasks} tasks without MPI, so each does the whole calculation and writes the same "
             f"files. Give srun --mpi=pmix or --mpi=pmi2, or one task. If they work independently, set {SWITCH}=0."
+        )
+    if plan.fits_only_at_first:
+        yield AdaptiveDFTWarning(
+            f"One geometry fits into {memory_allowance(plan.settings) / 1e9:.3g} GB, but later ones would need about "
+            f"{plan.peaks.later / 1e9:.3g} GB. If the atoms will move, ask for more memory, or set warm_start=False."
         )
 
 
@@ -96,7 +109,7 @@ def check_memory(plan: Plan) -> None:
 def check_memory_at_gamma(plan: Plan) -> None:
     """A quick first check, since the search for symmetry is slow in a cell so large that even Γ alone does not fit."""
     at_gamma = replace(plan, choices=replace(plan.choices, kpts=PointList(np.zeros((1, 3)))))
-    _refuse_beyond_allowance(at_gamma.memory, "at least", plan.settings)
+    _refuse_beyond_allowance(at_gamma.peaks.first, "at least", plan.settings)
 
 
 def check_grid_memory(shape: Shape, settings: Settings) -> None:

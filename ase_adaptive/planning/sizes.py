@@ -1,0 +1,112 @@
+"""The sizes of a calculation's arrays, worked out without making any."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from ase.units import Bohr, Hartree
+
+from ase_adaptive.basis.grid import smallest_shape
+from ase_adaptive.electrons.solver import SINGLE_PRECISION_LIMIT
+from ase_adaptive.parameters import Settings
+from ase_adaptive.planning.choices import Choices
+from ase_adaptive.planning.crystal import Crystal
+from ase_adaptive.scf.problem import EIGENSOLVER_SHARE
+from ase_adaptive.scf.response import RESPONSE_RADIUS
+from ase_adaptive.scf.stopping import forces_per_root_energy
+from ase_adaptive.terms.isolation import COARSE_SPACING, STENCIL
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """For one rank."""
+
+    # Counts.
+    threads: int
+    spins: int
+    kpoints: int  # irreducible, of all ranks
+    blocks: int
+    bands: int
+    filled_bands: float
+    plane_waves: float
+    projectors: tuple[tuple[int, int], ...]  # for each species: its atoms, and the rows of each
+    # Bytes of one array in double precision.
+    field: float  # the Fourier coefficients of a density or a potential, for one spin
+    values: float  # the same on the grid
+    products: float  # a real function on the grid on which orbitals meet the potential
+    isolation: float  # the padded grid of an isolated molecule's electrostatics, or zero
+    # Ratios.
+    response_share: float  # of a field, the part that the model of the response resolves
+    mean_parts: float  # real numbers in a coefficient of an orbital, from 1 to 2
+    most_parts: int
+    symmetric: bool
+    mixed: bool  # whether single precision may be used
+    single: bool  # whether it lasts to the end of the SCF
+
+    @property
+    def row(self) -> float:
+        """Bytes of an orbital or a projector at the costliest k-point."""
+        return self.double_row / (2 if self.single else 1)
+
+    @property
+    def double_row(self) -> float:
+        return 8 * self.most_parts * self.plane_waves
+
+    @property
+    def mean_row(self) -> float:
+        return self.row * self.mean_parts / self.most_parts
+
+    @property
+    def orbitals(self) -> float:
+        """Bytes of one set."""
+        return self.blocks * self.bands * self.mean_row
+
+    @property
+    def solvers(self) -> int:
+        """How many blocks are worked on at once."""
+        return min(self.threads, self.blocks)
+
+
+def sizes_of(choices: Choices, crystal: Crystal, settings: Settings, threads: int, ranks: int) -> Sizes:
+    structure, points = crystal.structure, crystal.kpoints.points
+    orbital_radius = math.sqrt(2 * choices.ecut)
+    field_radius = 2 * orbital_radius
+    grid_points = math.prod(choices.shape)
+    field = 8 * min(_waves_within(field_radius, structure.volume), math.pi / 6 * grid_points)
+    real = (crystal.symmetry.inversion_centre is not None) | (abs(2 * points - np.rint(2 * points)).max(axis=1) < 1e-10)
+    padded = 2 * (np.ceil(np.linalg.norm(structure.cell, axis=1) / COARSE_SPACING) + STENCIL)
+    return Sizes(
+        threads=threads,
+        spins=choices.spins,
+        kpoints=len(points),
+        blocks=math.ceil(len(points) * choices.spins / ranks),
+        bands=choices.bands,
+        filled_bands=min(choices.filling.electrons / 2 + (2 if choices.filling.smearing else 0), choices.bands),
+        plane_waves=_waves_within(orbital_radius, structure.volume),
+        projectors=tuple(
+            (len(atoms), sum((2 * channel.l + 1) * len(channel.projectors) for channel in pseudo.channels))
+            for pseudo, atoms in structure.species.items()
+        ),
+        field=field,
+        values=8 * grid_points,
+        products=8 * min(math.prod(smallest_shape(structure.cell, 2 * orbital_radius)), grid_points),
+        isolation=8 * float(padded.prod()) if choices.electrostatics == "isolated" else 0,
+        response_share=min(8 * _waves_within(RESPONSE_RADIUS, structure.volume) / field, 1),
+        mean_parts=float(2 - real.mean()),
+        most_parts=1 if real.all() else 2,
+        symmetric=len(crystal.symmetry) > 1,
+        mixed=settings.precision == "mixed",
+        single=settings.precision == "mixed" and _last_residual(choices, crystal, settings) >= SINGLE_PRECISION_LIMIT,
+    )
+
+
+def _waves_within(radius: float, volume: float) -> float:
+    return volume * radius**3 / (6 * math.pi**2)
+
+
+def _last_residual(choices: Choices, crystal: Crystal, settings: Settings) -> float:
+    """What the eigensolver is asked for at the end. A tight bound, or many electrons, makes it small."""
+    wanted, structure = settings.convergence, crystal.structure
+    by_forces = (wanted.forces * Bohr / Hartree / forces_per_root_energy(structure.species)[1]) ** 2
+    goal = min(by_forces, wanted.energy * len(structure) / Hartree)
+    return math.sqrt(EIGENSOLVER_SHARE * goal / choices.filling.electrons)

@@ -1,0 +1,61 @@
+"""The estimate of memory, against the arrays that a calculation really makes. benchmarks/memory.py has whole jobs."""
+
+import tracemalloc
+
+import pytest
+from ase.build import bulk, molecule
+from ase.calculators.calculator import CalculatorSetupError
+
+from ase_adaptive.planning.memory import FRAGMENTATION, INTERPRETER, PER_THREAD
+from tests.calculations import WHOLE_CALCULATIONS, calculator, silicon
+
+pytestmark = WHOLE_CALCULATIONS
+
+
+def estimated_arrays(atoms, keywords):
+    return (1e9 * calculator(**keywords).describe(atoms)["memory"] - INTERPRETER - PER_THREAD) / FRAGMENTATION
+
+
+def traced_peaks(atoms, keywords, geometries):
+    atoms.calc, peaks = calculator(**keywords), []
+    tracemalloc.start()
+    try:
+        for _ in range(geometries):
+            atoms.get_forces()
+            peaks.append(tracemalloc.get_traced_memory()[1])
+            atoms.positions[0, 2] += 1e-3
+    finally:
+        tracemalloc.stop()
+    return peaks
+
+
+def test_the_estimate_counts_the_fields():
+    atoms, keywords = molecule("H2", vacuum=5, pbc=True), {"xc": "PBE", "ecut": 150, "kpts": (1, 1, 1)}
+    estimate = estimated_arrays(atoms, keywords | {"warm_start": False})
+    assert 0.7 < traced_peaks(atoms, keywords, 1)[0] / estimate < 1.15
+
+
+def test_the_estimate_counts_what_later_geometries_keep():
+    """With a fixed number of secants, which the first geometry already reaches."""
+    atoms, keywords = silicon(), {"ecut": 400, "kpts": (2, 2, 1), "nbands": 16, "anderson": 2}
+    growth = estimated_arrays(atoms, keywords) - estimated_arrays(atoms, keywords | {"warm_start": False})
+    peaks = traced_peaks(atoms, keywords, 6)
+    print((peaks[-1] - peaks[0]) / growth)
+    assert 0.7 < (peaks[-1] - peaks[0]) / growth < 1.15
+
+
+def test_many_bands_count_for_their_small_matrices():
+    """Six matrices over the search space are the least that its diagonalisation holds, beside its long vectors."""
+    assert estimated_arrays(bulk("Si"), {"nbands": 400, "ecut": 600, "kpts": (1, 1, 1)}) > 6 * 8 * 1200**2
+
+
+def test_a_job_that_fits_only_at_its_first_geometry_is_warned_of_and_runs():
+    atoms = silicon()
+    later = atoms.calc.describe(atoms)["memory"]
+    first = calculator(warm_start=False).describe(atoms)["memory"]
+    atoms.calc.set(max_memory=(first + later) / 2)
+    assert atoms.calc.describe(atoms)["memory"] == first < later
+    with pytest.warns(UserWarning, match="One geometry fits"):
+        atoms.get_potential_energy()
+    with pytest.raises(CalculatorSetupError, match="The calculation needs"):
+        silicon(max_memory=0.999 * first).get_potential_energy()
