@@ -1,10 +1,11 @@
 """Which processes work together, and when they start MPI. mpi4py is imported only in those that a launcher started."""
 
 import os
+import select
 import signal
-import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
@@ -18,14 +19,6 @@ SWITCH = "ASE_ADAPTIVE_MPI"
 # Seconds that the start of MPI may take before the user is told what it waits for.
 PATIENCE = 10
 _HOOK = "ASE_PARALLEL_WORLD_HOOK"
-# Prints a message after a delay, unless its input closes first.
-_NOTICE = """
-import sys, threading
-timer = threading.Timer(float(sys.argv[1]), print, sys.argv[2:])
-timer.start()
-sys.stdin.read()
-timer.cancel()
-"""
 
 # The switch cannot tell, since a rank sets it to 0 for its child processes.
 _is_rank = False
@@ -106,15 +99,36 @@ def _announcing_a_long_wait() -> Iterator[None]:
         f"If this one runs alone, end it and set {SWITCH}=0."
     )
     with ExitStack() as stack:
-        with suppress(OSError):
-            command = [sys.executable, "-ISuc", _NOTICE, str(PATIENCE), message]
-            notice = stack.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, stdout=2))
-            stack.callback(notice.kill)
+        with suppress(AttributeError, OSError):  # where there is no fork
+            stack.enter_context(_saying_later(message))
         for number in signal.SIGINT, signal.SIGTERM:
             with suppress(ValueError):  # outside the main thread
                 if callable(signal.getsignal(number)):
                     stack.callback(signal.signal, number, signal.signal(number, signal.SIG_DFL))
         yield
+
+
+@contextmanager
+def _saying_later(message: str) -> Iterator[None]:
+    """From a forked child, unless the block, or this process, ends within PATIENCE."""
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of locks, which the child never takes
+        fork, (ended, running) = os.fork, os.pipe()
+        child = fork()
+    if not child:
+        try:
+            os.close(running)
+            if not select.select([ended], [], [], PATIENCE)[0]:
+                os.write(2, f"{message}\n".encode())
+        finally:
+            os._exit(0)
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # a script that ignores SIGCHLD has no child to wait for
+            os.write(running, b".")
+            os.waitpid(child, 0)
+        os.close(running)
+        os.close(ended)
 
 
 def _set_ase_world(communicator: Any) -> Any:
