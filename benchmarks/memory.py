@@ -61,15 +61,18 @@ def measure(job: Job, geometries: int, threads: int) -> list[tuple[float, float]
         atoms.get_forces()
         atoms.get_stress()
         peaks.append(peak())
-        atoms.positions += moves(atoms, generator)
+        move(atoms, generator)
     return [(peaks[0], 1e3 * first), (peaks[-1], 1e3 * estimate)]
 
 
-def moves(atoms: Atoms, generator: np.random.Generator) -> np.ndarray:
-    """They keep the symmetry, as forces do. Without it there would be more k-points, and so another job."""
-    random = MOVE * generator.standard_normal((len(atoms), 3))
-    FixSymmetry(atoms.copy(), symprec=1e-5, adjust_positions=False).adjust_forces(atoms, random)
-    return random
+def move(atoms: Atoms, generator: np.random.Generator) -> None:
+    """The symmetry stays, as under forces, or there would be more k-points. If it pins all atoms, the cell expands."""
+    steps = MOVE * generator.standard_normal((len(atoms), 3))
+    FixSymmetry(atoms.copy(), symprec=1e-5, adjust_positions=False).adjust_forces(atoms, steps)
+    if abs(steps).max() > 1e-8:
+        atoms.positions += steps
+    else:
+        atoms.set_cell(1.001 * atoms.cell, scale_atoms=True)
 
 
 def main() -> int:

@@ -16,32 +16,33 @@ def estimated_arrays(atoms, keywords):
     return (1e9 * calculator(**keywords).describe(atoms)["memory"] - INTERPRETER - PER_THREAD) / FRAGMENTATION
 
 
-def traced_peaks(atoms, keywords, geometries):
-    atoms.calc, peaks = calculator(**keywords), []
+@pytest.fixture
+def traced():
+    """Gives the bytes that are allocated now, and their peak."""
     tracemalloc.start()
-    try:
-        for _ in range(geometries):
-            atoms.get_forces()
-            peaks.append(tracemalloc.get_traced_memory()[1])
-            atoms.positions[0, 2] += 1e-3
-    finally:
-        tracemalloc.stop()
-    return peaks
+    yield tracemalloc.get_traced_memory
+    tracemalloc.stop()
 
 
-def test_the_estimate_counts_the_fields():
+def test_the_estimate_counts_the_fields(traced):
     atoms, keywords = molecule("H2", vacuum=5, pbc=True), {"xc": "PBE", "ecut": 150, "kpts": (1, 1, 1)}
     estimate = estimated_arrays(atoms, keywords | {"warm_start": False})
-    assert 0.7 < traced_peaks(atoms, keywords, 1)[0] / estimate < 1.15
+    calculator(**keywords).get_stress(atoms)
+    assert 0.7 < traced()[1] / estimate < 1.15
 
 
 def test_the_estimate_counts_what_later_geometries_keep():
     """With a fixed number of secants, which the first geometry already reaches."""
     atoms, keywords = silicon(), {"ecut": 400, "kpts": (2, 2, 1), "nbands": 16, "anderson": 2}
     growth = estimated_arrays(atoms, keywords) - estimated_arrays(atoms, keywords | {"warm_start": False})
-    peaks = traced_peaks(atoms, keywords, 6)
-    print((peaks[-1] - peaks[0]) / growth)
-    assert 0.7 < (peaks[-1] - peaks[0]) / growth < 1.15
+    atoms.calc = calculator(**keywords)
+    for _ in range(7):
+        atoms.get_forces()
+        atoms.positions[0, 2] += 1e-2
+    kept = atoms.calc._state._warm.geometries
+    orbitals = [rows for past in kept if past.orbitals for rows in past.orbitals.orbitals.values()]
+    potentials = [past.remainder.smooth for past in kept]
+    assert sum(array.nbytes for array in orbitals + potentials) == pytest.approx(growth, rel=0.05)
 
 
 def test_many_bands_count_for_their_small_matrices():
