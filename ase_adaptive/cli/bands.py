@@ -40,7 +40,7 @@ def execute(job: Job) -> None:
     report.add("kpts", bands.path.kpts)
     report.add("eigenvalues", bands.energies)
     limits, title = window(job.arguments, calc), job.atoms.get_chemical_formula("metal")
-    job.write(".png", lambda name: plots.band_structure(name, title, bands, limits))
+    job.write(".png", lambda stream: plots.band_structure(stream, title, bands, limits))
     job.write(".json", bands.write)
 
 

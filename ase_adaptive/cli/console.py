@@ -23,6 +23,8 @@ ADVICE = {
     r"Call atoms\.center\(vacuum=[^)]*\)": "Pass --vacuum",
     r"atoms\.center\(vacuum=[^)]*\)": "--vacuum",
     r"atoms\.pbc\b": "--pbc",
+    r"kpts=\{'size': [(\[](\d+), (\d+), (\d+)[)\]], 'gamma': True\}": r"--kpts \1x\2x\3 --gamma",
+    r"kpts=\{'(spacing|density)': ([^}]*)\}": r"--kpts \1=\2",
     r"([Pp]ass |with )(spinpol|electrostatics|symmetry)=['\"]?(\w+)['\"]?": r"\1--\2 \3",
 }
 

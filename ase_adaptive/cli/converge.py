@@ -103,7 +103,7 @@ def execute(job: Job) -> None:
         for keyword, scan in scans.items()
     }
     title = job.atoms.get_chemical_formula("metal")
-    job.write(".png", lambda name: plots.convergence(name, title, panels, list(bounds.values())))
+    job.write(".png", lambda stream: plots.convergence(stream, title, panels, list(bounds.values())))
 
 
 def _scanned(job: Job) -> list[str]:

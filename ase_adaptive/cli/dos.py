@@ -60,10 +60,10 @@ def execute(job: Job) -> None:
     report.add("energies", dos.energies)
     report.add("dos", curves)
     title, sides = job.atoms.get_chemical_formula("metal"), [""] if len(spins) == 1 else [" up", " down"]
-    job.write(".png", lambda name: plots.density_of_states(name, title, dos.energies, curves))
+    job.write(".png", lambda stream: plots.density_of_states(stream, title, dos.energies, curves))
     header = ",".join(["energy", *(label + side for label in curves for side in sides)])
     table = np.vstack([dos.energies, *curves.values()]).T
-    job.write(".csv", lambda name: np.savetxt(name, table, "%.6f", ",", header=header, comments=""))
+    job.write(".csv", lambda stream: np.savetxt(stream, table, "%.6f", ",", header=header, comments=""))
 
 
 def _mesh(job: Job) -> Any:

@@ -48,7 +48,7 @@ def execute(job: Job) -> None:
         job.console.warn(f"Forces reach {force:.2f} eV/Å, but positions are only scaled. `relax --cell` moves them.")
 
     fit, title = BirchMurnaghan.fit(volumes, np.array(energies)), atoms.get_chemical_formula("metal")
-    job.write(".png", lambda name: plots.equation_of_state(name, title, volumes, np.array(energies), fit))
+    job.write(".png", lambda stream: plots.equation_of_state(stream, title, volumes, np.array(energies), fit))
     if fit is None or not volumes.min() <= fit.volume <= volumes.max():
         side = "larger" if energies[0] < energies[-1] else "smaller"
         report.status = Status.GOAL_NOT_REACHED

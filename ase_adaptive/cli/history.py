@@ -43,7 +43,7 @@ class History:
     def append(self, frame: Atoms) -> None:
         self.frames.append(frame)
         self._writer.write(frame)
-        self._job.outputs.write(self.name, self._buffer.getvalue)
+        self._job.outputs.write(self.name, lambda stream: stream.write(self._buffer.getvalue()), binary=True)
 
     def _earlier_frames(self) -> list[Atoms]:
         """None unless the file is of this very relaxation."""

@@ -17,7 +17,7 @@ from ase_adaptive.cli.console import Console, Report, Status
 from ase_adaptive.cli.formats.reading import MODEL_KEY, MODEL_KEYWORDS, read_structure, split_index
 from ase_adaptive.cli.inheritance import inherited_keywords
 from ase_adaptive.cli.keywords import add_keyword_arguments, centred, given_keywords
-from ase_adaptive.cli.outputs import Outputs, check_apart, check_folder, check_writable, rendered
+from ase_adaptive.cli.outputs import Outputs, check_apart, check_folder, check_writable
 from ase_adaptive.cli.structure import add_structure_arguments, adjusted, computed_moments
 from ase_adaptive.cli.symmetry import is_nearly_more_symmetric
 from ase_adaptive.run.records import SCFRecord
@@ -121,8 +121,8 @@ class Job:
         """Of a file of results."""
         return os.path.expanduser(self._prefix) + ending
 
-    def write(self, ending: str, writer: Callable[[str], object]) -> None:
-        self.outputs.write(self.name(ending), lambda: rendered(writer))
+    def write(self, ending: str, writer: Callable[[Any], object]) -> None:
+        self.outputs.write(self.name(ending), writer, binary=ending == ".png")
 
     def save(self) -> None:
         if self._save:
@@ -136,7 +136,7 @@ class Job:
             labelled.info["charge"] = keywords["charge"]
         if model := {name: keywords[name] for name in MODEL_KEYWORDS if name in keywords}:
             labelled.info[MODEL_KEY] = model
-        self.write(".extxyz", lambda name: labelled.write(name, format="extxyz", parallel=False))
+        self.write(".extxyz", lambda stream: labelled.write(stream, format="extxyz", parallel=False))
 
     def follow(self, geometries: Sequence[Atoms]) -> None:
         """Hold the automatic mesh and grid that a calculator which had been through these geometries would."""

@@ -1,10 +1,11 @@
 """The files that a job writes. None replaces an input, another output or earlier work."""
 
+import filecmp
 import os
 from collections.abc import Callable, Iterable, Sequence
 from itertools import combinations, count
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from typing import Any
 
 from ase.calculators.calculator import InputError
 
@@ -27,15 +28,14 @@ class Outputs:
         if name not in self.names:
             self.names.append(name)
 
-    def write(self, name: str, content: Callable[[], bytes]) -> None:
-        """Whole or not at all, so that a killed job leaves no half of a file."""
+    def write(self, name: str, writer: Callable[[Any], object], binary: bool) -> None:
+        """The writer gets a stream. The file is written whole or not at all, so a killed job leaves no half of it."""
 
         def replace() -> None:
-            data, path = content(), Path(name)
-            with atomic_write(path) as stream:
-                stream.write(data)
-                stream.flush()  # a full disk shows here, while the earlier file still has its name
-                if name not in self.names and path.is_file() and path.read_bytes() != data:
+            with atomic_write(path := Path(name)) as stream:
+                with open(stream.name, "wb") if binary else open(stream.name, "w", encoding="utf-8") as draft:
+                    writer(draft)
+                if name not in self.names and path.is_file() and not filecmp.cmp(path, stream.name, shallow=False):
                     self._set_aside(path)
 
         self._attempt(name, lambda: on_root(self._ranks, replace))
@@ -72,13 +72,6 @@ class Outputs:
             if not self._overwrite and path.is_file() and path.stat().st_size:
                 path.rename(name)
                 self._say(f"The earlier {path} is kept as {name}.")
-
-
-def rendered(writer: Callable[[str], object]) -> bytes:
-    """What a writer that wants a file's name writes."""
-    with TemporaryDirectory() as folder:
-        writer(name := os.path.join(folder, "output"))
-        return Path(name).read_bytes()
 
 
 def check_folder(folder: Path) -> None:

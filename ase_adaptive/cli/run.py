@@ -2,6 +2,7 @@
 
 from argparse import ArgumentParser
 from functools import partial
+from typing import TextIO
 
 from ase import Atoms
 from ase.units import Bohr, Hartree
@@ -40,5 +41,5 @@ def execute(job: Job) -> None:
         job.write(f"-{name}.cube", partial(_write_cube, job.atoms, getattr(job.calc, getter)() * factor))
 
 
-def _write_cube(atoms: Atoms, values: Real, name: str) -> None:
-    atoms.write(name, format="cube", data=values, parallel=False)
+def _write_cube(atoms: Atoms, values: Real, stream: TextIO) -> None:
+    atoms.write(stream, format="cube", data=values, parallel=False)

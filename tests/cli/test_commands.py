@@ -151,7 +151,7 @@ def test_a_dry_run_writes_nothing_and_knows_the_memory(command):
         ("dos si.cif --dos-kpts 0x0x0", "kpts"),
         ("eos h2.xyz --vacuum 4", "crystal"),
         ("converge si.cif --ecut 300 --kpts 2x2x2", "nothing to converge"),
-        ("fetch Xx", "no pseudopotential for Xx"),
+        ("fetch Xx", "neither an element nor a table"),
     ],
 )
 def test_bad_input_is_refused_before_any_work(command, line, words):

@@ -185,12 +185,16 @@ def test_a_refusal_names_the_cause(name, text, words):
         job(name, text)
 
 
-@pytest.mark.parametrize("comment", ["charge=2 multiplicity=3", "Bob's ion, Charge: +2, mult = 3"])
+@pytest.mark.parametrize("comment", ["charge=2 multiplicity=3", "Bob's ion, Charge: +2, mult = 3", "charge 2 mult 3"])
 def test_the_charge_and_spin_of_an_xyz_comment_are_used_unless_overridden(comment):
     ion = job("a.xyz", f"1\nan earlier frame\nH 0 0 0\n\n1\n{comment}\n14 0 0 0\n", "--vacuum 4")
     settings = ion.calc.describe(ion.atoms)
     assert (settings["electrons"], settings["fixmagmom"]) == (2, 2)
     assert job("a.xyz", options="--vacuum 4 --charge 0").calc.parameters["charge"] == 0
+
+
+def test_the_word_charge_in_a_comment_is_no_charge():
+    assert job("a.xyz", "1\nfor a charge density\nHe 0 0 0\n", "--vacuum 4").calc.parameters["charge"] == 0
 
 
 def test_the_velocities_of_a_contcar_are_no_further_atoms():

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk
-from ase.io import read
+from ase.io import read, write
 from numpy.testing import assert_allclose
 
 from ase_adaptive import AdaptiveDFT
@@ -37,6 +37,9 @@ def test_a_trajectory_brings_its_keywords_and_an_extxyz_names_them(command):
     assert again["energy"] == pytest.approx(first["energy"], abs=1e-5)
     overridden = command("run POSCAR-relax.traj --xc PBE --dry-run")["parameters"]
     assert (overridden["xc"], overridden["ecut"]) == ("PBE", 100)
+    for name in "rows.db", "rows.json":
+        write(name, [bulk("Si"), read("POSCAR-relax.traj", format="traj")])
+        assert [command(f"run {name}{at} --dry-run")["parameters"]["xc"] for at in ("@0", "")] == ["PBE", "LDA"]
     plain = command("run POSCAR-relax.extxyz --dry-run")
     assert plain["parameters"]["electrons"] == 1.8 and any("xc=LDA" in text for text in plain["warnings"])
     assert not any("xc=" in text for text in command("run POSCAR-relax.extxyz --dry-run --xc LDA")["warnings"])
@@ -135,6 +138,7 @@ def test_relax_keeps_the_space_group_on_a_mesh_that_lacks_it(command):
     line = "relax si.cif --primitive --cell --ecut 100 --kpts 2x2x2 --steps 1"
     free, kept = (command(f"{line} {option}", 4) for option in ("", "--keep-symmetry"))
     assert abs(Atoms(cell=free["cell"]).cell.angles() - 60).max() > 0.01
+    assert any("--kpts 2x2x2 --gamma" in text for text in free["warnings"])
     atoms = read("si-relax.traj")
     assert_allclose(atoms.cell.angles(), 60, atol=1e-8)
     assert_allclose(atoms.get_scaled_positions() % 0.25 * (0.25 - atoms.get_scaled_positions() % 0.25), 0, atol=1e-9)

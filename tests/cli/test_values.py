@@ -15,6 +15,7 @@ from ase_adaptive.parameters import DEFAULTS, normalise
         ("--kpts 4,4,2", {"kpts": (4, 4, 2)}),
         ("--kpts 4x4x2 --gamma", {"kpts": {"size": (4, 4, 2), "gamma": True}}),
         ("--kpts 3.5 --gamma", {"kpts": {"density": 3.5, "gamma": True}}),
+        ("--kpts spacing=0.2", {"kpts": {"spacing": 0.2}}),
         ("--kpts size=4x4x2,gamma=false", {"kpts": {"size": (4, 4, 2), "gamma": False}}),
         ("--kpts [(0,0,0),(.5,0,0)]", {"kpts": [(0, 0, 0), (0.5, 0, 0)]}),
         ('--convergence {"energy":1e-8}', {"convergence": {"energy": 1e-8}}),

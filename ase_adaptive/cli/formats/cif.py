@@ -127,7 +127,7 @@ def _expanded(sites: Atoms, group: list[Operation]) -> Atoms:
     cell, (rotations, translations, times) = sites.cell.array, map(np.array, zip(*group, strict=True))
     scaled, kinds, operations = np.empty((0, 3)), list[int](), []
     for kind, position in enumerate(sites.get_scaled_positions()):
-        images, left = (rotations @ position + translations) % 1, np.arange(len(group))
+        images, left = (rotations @ position + translations).round(13) % 1, np.arange(len(group))
         while len(left):
             image = images[left[0]]
             taken = np.linalg.norm(nearest_image(scaled - image) @ cell, axis=1) < SAME_SITE

@@ -4,7 +4,6 @@ import codecs
 import os
 import re
 import sys
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -59,22 +58,34 @@ def read_structure(name: str, file_format: str | None = None) -> Contents:
 
 
 def _read(path: str, index: int, file_format: str) -> Contents:
-    from ase.io import read
-
     from ase_adaptive.cli.formats import cif, espresso, poscar, xyz
 
     if file_format not in TEXT_FORMATS:
-        read_alone = partial(read, path, index, file_format, parallel=False, do_not_split_by_at_sign=True)
-        atoms = on_root(ranks_of(None), read_alone)
-        assert isinstance(atoms, Atoms)
-        return Contents(atoms)
-    text = _shared_text(path)
+        return Contents(on_root(ranks_of(None), lambda: _read_by_ase(path, index, file_format)))
+    text = on_root(ranks_of(None), lambda: _text(path))  # only the first rank has standard input
     if file_format in ("cif", "mcif"):
         return Contents(cif.read(_frame(cif.blocks(text), index)))
     if file_format in ("extxyz", "xyz"):
         return xyz.read(_frame(xyz.frames(text), index))
     text = _frame([text], index)
     return Contents(poscar.read(text, path)) if file_format == "vasp" else espresso.read(text)
+
+
+def _read_by_ase(path: str, index: int, file_format: str) -> Atoms:
+    from ase.db import connect
+    from ase.io import read
+
+    atoms = read(path, index, file_format, parallel=False, do_not_split_by_at_sign=True)
+    assert isinstance(atoms, Atoms)
+    if file_format in ("db", "json") and _is_our_result(atoms) and os.path.isfile(path):  # ASE drops a row's keywords
+        with connect(path, file_format, serial=True) as database:
+            (row,) = database.select(offset=index % database.count(), limit=1)
+        atoms.calc.parameters.update(row.get("calculator_parameters", {}))
+    return atoms
+
+
+def _is_our_result(atoms: Atoms) -> bool:
+    return getattr(atoms.calc, "name", None) == "adaptivedft"
 
 
 def _frame(frames: list[Any], index: int) -> Any:
@@ -98,11 +109,6 @@ def _format(path: str) -> str:
     return filetype(os.path.abspath(path) if os.path.exists(path) else path)
 
 
-def _shared_text(path: str) -> str:
-    """Only the first rank has standard input."""
-    return on_root(ranks_of(None), lambda: _text(path))
-
-
 def _text(path: str, size: int = -1) -> str:
     """Numbers and symbols are ASCII, so whatever is no UTF-8 lies in a title or a comment."""
     from ase.io.formats import open_with_compression
@@ -116,6 +122,8 @@ def _text(path: str, size: int = -1) -> str:
 def _reason(error: Exception) -> str:
     if isinstance(error, StopIteration):
         return "it ends too soon, or lacks that frame"
+    if str(error).startswith("Empty file"):
+        return "it is empty"
     if type(error) is ValueError:
         return str(error)
     return getattr(error, "strerror", None) or f"{type(error).__name__}: {error}".removesuffix(": ")
@@ -129,7 +137,7 @@ def _take_info(contents: Contents) -> None:
         is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
         if name in CHARGE_KEYS and is_number:
             contents.keywords |= {"charge": float(atoms.info.pop(key))} if value else {}
-        elif name in CHARGE_KEYS:
+        elif name in CHARGE_KEYS and value is not True:  # ASE makes a flag of each word in a comment
             contents.unused["charge"] = f"{key}={value}"
         elif name in MULTIPLICITY_KEYS and is_number and value > 1:
             contents.keywords["fixmagmom"] = float(atoms.info.pop(key)) - 1
@@ -144,7 +152,7 @@ def _take_info(contents: Contents) -> None:
 
 
 def _stored_keywords(atoms: Atoms) -> dict[str, Any]:
-    if getattr(atoms.calc, "name", None) != "adaptivedft":
+    if not _is_our_result(atoms):
         return {}
     stored = {name: value for name, value in atoms.calc.parameters.items() if name in DEFAULTS}
     if is_path(stored.get("kpts")):  # it never fed a density

@@ -19,7 +19,9 @@ COLUMNS = {
     "z": "Z",
 }
 TRUTHS = {"t": "T", "true": "T", "1": "T", "f": "F", "false": "F", "0": "F"}
-STATEMENT = re.compile(r"(?<![\w-])(charge|multiplicity|mult)\s*[=:]\s*[\"']?([-+]?\d+\.?\d*)[\"']?(?=[\s,;)]|$)", re.I)
+STATEMENT = re.compile(
+    r"(?<![\w-])(charge|multiplicity|mult)\s*[=:\s]\s*[\"']?([-+]?\d+\.?\d*)[\"']?(?=[\s,;)]|$)", re.I
+)
 
 
 def frames(text: str) -> list[list[str]]:
@@ -88,7 +90,7 @@ def _row(line: str, columns: list[tuple[str, str, int]]) -> str:
 def _take_free_comment(contents: Contents, comment: str) -> None:
     """What people write there in no fixed form."""
     info = contents.atoms.info
-    for key, value in STATEMENT.findall(re.sub(r'"[^"=]*=[^"]*"', "", comment) if "Properties=" not in comment else ""):
+    for key, value in STATEMENT.findall(comment) if "Properties=" not in comment else ():
         info[key] = float(value)
     if (pair := re.fullmatch(r"\s*([-+]?\d) +([1-9])\s*", comment)) and (int(pair[1]), int(pair[2])) != (0, 1):
         option = "charge" if int(pair[1]) else "fixmagmom"
