@@ -58,7 +58,7 @@ def prepare(job: Job) -> None:
         held = {atom for name in arguments.fix.split(",") for atom in select(atoms, name.strip())}
         atoms.set_constraint([*atoms.constraints, FixAtoms(sorted(held))])
     if any(constraint.todict()["name"] != "FixAtoms" for constraint in atoms.constraints):
-        job.console.warn("The .extxyz may lose constraints other than fixed atoms. To go on, relax the .traj.")
+        job.console.warn("The .extxyz may lose constraints other than fixed atoms. The .traj keeps them all.")
     if "convergence" not in job.keywords and arguments.fmax < 0.01:  # keep the SCF's noise well under the goal
         bounds, usual = job.calc.parameters["convergence"], DEFAULTS["convergence"]
         job.calc.set(convergence={name: min(bounds[name], usual[name] * arguments.fmax / 0.01) for name in bounds})
