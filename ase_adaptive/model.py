@@ -19,9 +19,11 @@ from ase_adaptive.electrons.hamiltonian import Hamiltonian
 from ase_adaptive.electrons.occupations import Filling
 from ase_adaptive.electrons.solver import BandSolver, Guess
 from ase_adaptive.numerics.arrays import Array, Complex, Real
-from ase_adaptive.numerics.linalg import combine, newton_schulz_step, overlaps, widened
+from ase_adaptive.numerics.linalg import combine, newton_schulz_step, widened
 from ase_adaptive.runtime.threads import Team
+from ase_adaptive.terms.augmentation import AugmentationSpheres
 from ase_adaptive.terms.base import Contribution, Term
+from ase_adaptive.terms.density_matrices import DensityMatrices
 from ase_adaptive.terms.ewald import Ewald
 from ase_adaptive.terms.hartree import Hartree
 from ase_adaptive.terms.kinetic import Kinetic
@@ -67,7 +69,7 @@ def single_precision_error(bands: Bands) -> float:
 
 
 class Model:
-    """Knows the terms that every calculation has. Any other comes in through ``extra_terms``."""
+    """Knows the terms that the pseudopotentials call for. Any other comes in through ``extra_terms``."""
 
     def __init__(
         self,
@@ -80,7 +82,8 @@ class Model:
         extra_terms: Sequence[Term] = (),
     ) -> None:
         self.sites, self.symmetry, self.basis, self.filling = sites, symmetry, basis, filling
-        self.xc = ExchangeCorrelation(sites, functional, basis.team)
+        self.matrices = DensityMatrices(sites, symmetry, basis.team)
+        self.overlap, self.xc = self.matrices.overlap, ExchangeCorrelation(sites, functional, basis.team, self.matrices)
         self.terms: list[Term] = [
             Kinetic(basis.ecut, ecut_smoothing),
             NonlocalPseudo(self.structure),
@@ -88,6 +91,7 @@ class Model:
             Hartree(basis.grid),
             self.xc,
             Ewald(sites),
+            *([AugmentationSpheres(self.matrices, basis, functional)] if self.matrices.species else []),
             *extra_terms,
         ]
         self.components = [component for term in self.terms for component in term.components]
@@ -106,19 +110,20 @@ class Model:
         """Diagonalise, from the orbitals of ``near``, until occupied bands have a residual of ``tolerance``."""
         start = near.bands if isinstance(near, State) else near
         v = self.symmetrised(v)  # real orbitals and the reduced mesh rely on it
-        bands, applications = self.solver(v).occupied_bands(start, tolerance, double)
+        potential = self.layout.split(v)
+        bands, applications = self._solver(potential, self.basis).occupied_bands(start, tolerance, double)
         density = self.density(bands)
         # Σ f ε − ∫ V ρ needs no further product with the orbitals.
         orbital_energy = float(np.vdot(bands.weights, bands.eigenvalues) - v @ density.flat())
-        electrons = Electrons(bands, density, self.layout.split(v))
+        electrons = Electrons(bands, density, potential)
         return self._state(v, electrons, {ORBITAL_ENERGY: orbital_energy}, applications)
 
     def in_double_precision(self, state: State) -> State:
         """The energy of the same orbitals, term by term and in double precision. Their own error enters it squared."""
 
         def orthonormal(item: tuple[Block, tuple[Array, Real]], team: Team) -> tuple[Block, Array]:
-            rows = widened(item[1][0])
-            return item[0], combine(newton_schulz_step(overlaps(rows, rows, team)), rows, team)
+            rows, sphere = widened(item[1][0]), self.basis.spheres[item[0].k]
+            return item[0], combine(newton_schulz_step(self.overlap.gram(sphere, rows, team)), rows, team)
 
         electrons = state.electrons
         if state.bands.single:
@@ -131,8 +136,10 @@ class Model:
 
     def solver(self, v: Real, basis: Basis | None = None) -> BandSolver:
         """For this potential, at the model's k-points or at those of another basis on the same grid."""
-        basis, potential = basis or self.basis, self.layout.split(v)
-        grids = (basis.transforms, basis.grid), (basis.coarse_transforms, basis.coarse_grid)
+        return self._solver(self.layout.split(v), basis or self.basis)
+
+    def _solver(self, potential: Fields, basis: Basis) -> BandSolver:
+        grids = (basis.transforms, basis.product_grid), (basis.coarse_transforms, basis.coarse_grid)
         local = basis.team.share(
             lambda field, team: [LocalPotential(how, grid, field[: len(grid)], team.size) for how, grid in grids],
             list(potential.smooth),
@@ -148,7 +155,13 @@ class Model:
 
     def density(self, bands: Bands) -> Fields:
         others = {component.name: component.of_bands(bands) for component in self.components}
-        return Fields(weighted_density(bands, bands.weights, self.stars), others)
+        augmentation = self.matrices.charge(others[self.matrices.name]) if self.matrices.species else 0.0
+        return Fields(weighted_density(bands, bands.weights, self.stars, augmentation), others)
+
+    def weighted_density(self, bands: Bands, weights: Real) -> Complex:
+        """The density of the bands with other weights than their occupations."""
+        augmentation = self.matrices.charge(self.matrices.of_bands(bands, weights)) if self.matrices.species else 0.0
+        return weighted_density(bands, weights, self.stars, augmentation)
 
     def potential(self, density: Fields) -> Real:
         return self._summed([term.evaluate(density) for term in self.terms])

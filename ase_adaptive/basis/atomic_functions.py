@@ -1,11 +1,11 @@
 """Functions f(r) Y_lm placed on the atoms, as rows over a sphere: projectors and atomic orbitals.
 
-A row is form(q) × phase(q), with form = g(|q|) q^l Y_lm(q̂) / √Ω. Constant phases such as i^l are left out, since every
-use is blind to them. In the real forms of a sphere the phase is Re − Im of the complex one for even l, and Re + Im for
-odd l. With an inversion centre that mixes each atom with its partner, so only symmetrised sums have a meaning.
+A row is form(q) × phase(q), with form = ±g(|q|) q^l Y_lm(q̂) / √Ω. The sign, and a factor −i in the phase for odd l,
+make up the (−i)^l of the Fourier transform. In the real forms of a sphere the phase is Re − Im of the complex one.
+With an inversion centre that mixes each atom with its partner, so only symmetrised sums have a meaning.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,7 +14,7 @@ import numpy as np
 from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.crystal.structure import Structure
 from ase_adaptive.numerics.arrays import Array, Integers, Real
-from ase_adaptive.numerics.harmonics import solid_harmonic_gradients, solid_harmonics
+from ase_adaptive.numerics.harmonics import harmonics_up_to, solid_harmonic_gradients, solid_harmonics
 from ase_adaptive.numerics.linalg import overlaps
 from ase_adaptive.pseudo.base import Pseudopotential, RadialFunction
 from ase_adaptive.runtime.threads import Team
@@ -71,11 +71,11 @@ class AtomicFunctions:
 
     def cached_rows(self, sphere: Sphere, dtype: np.dtype, team: Team) -> Array:
         """The rows, which the team keeps until the calculation ends if it has room."""
-        return team.cache.built((self, sphere, dtype), lambda: self.rows(sphere, dtype, team))
+        return team.cache.built((self._identity, sphere, dtype), lambda: self.rows(sphere, dtype, team))
 
     def project(self, sphere: Sphere, orbitals: Array, team: Team) -> Array:
         """⟨row|orbital⟩, without holding all the rows unless they are cached."""
-        if (cached := team.cache.get((self, sphere, orbitals.dtype))) is not None:
+        if (cached := team.cache.get((self._identity, sphere, orbitals.dtype))) is not None:
             return overlaps(cached, orbitals, team)
         forms = self._forms(sphere, orbitals.dtype)
 
@@ -112,7 +112,7 @@ class AtomicFunctions:
         def without_phases(group: Group) -> Real:
             fixed = partners(group.rows).reshape(len(group.atoms), -1, len(sphere))
             phases = sphere.phases(self.structure.positions[group.atoms], np.result_type(fixed, 1j).type)
-            both = _by_parity(phases.conj() if not sphere.is_real else phases, sphere)
+            both = [phase.conj() for phase in _by_parity(phases, sphere)]
             return np.array(
                 [(both[odd] * fixed[:, row]).real.sum(axis=0) for row, odd in enumerate(self._parities(group.pseudo))]
             )
@@ -125,7 +125,10 @@ class AtomicFunctions:
 
         vectors, q = sphere.vectors, np.sqrt(sphere.q2)
         degrees = {radial.l for radials in self.radials.values() for radial in radials}
-        harmonics = {l: (solid_harmonics(l, vectors), solid_harmonic_gradients(l, vectors)) for l in degrees}
+        harmonics = {
+            l: (_sign(l) * solid_harmonics(l, vectors), _sign(l) * solid_harmonic_gradients(l, vectors))
+            for l in degrees
+        }
         total, slopes = 0.0, np.zeros((3, len(sphere)))
         for pseudo, rows in sums.items():
             start = 0
@@ -137,10 +140,16 @@ class AtomicFunctions:
                 slopes += form * np.einsum("amg,mg->ag", harmonics[radial.l][1], weights)
         return -(total * np.eye(3) + 2 * slopes @ vectors) / np.sqrt(self.structure.volume)
 
+    @cached_property
+    def _identity(self) -> Hashable:
+        """Equal for objects that have the same rows."""
+        return self.structure, *(radial for radials in self.radials.values() for radial in radials)
+
     def _forms(self, sphere: Sphere, dtype: np.dtype) -> dict[Pseudopotential, Array]:
         vectors, q = sphere.vectors, np.sqrt(sphere.q2)
         degrees = {radial.l for radials in self.radials.values() for radial in radials}
-        harmonics = {l: solid_harmonics(l, vectors) / np.sqrt(self.structure.volume) for l in degrees}
+        stack = harmonics_up_to(max(degrees, default=0), vectors) / np.sqrt(self.structure.volume)
+        harmonics = {l: _sign(l) * stack[l * l : (l + 1) ** 2] for l in degrees}
         real = np.zeros(0, dtype).real.dtype
         return {
             pseudo: np.concatenate([radial.form_factor(q) * harmonics[radial.l] for radial in radials], dtype=real)
@@ -163,5 +172,13 @@ class AtomicFunctions:
             np.multiply(both[odd], forms[row].astype(out.dtype, copy=False), out=by_atom[:, row])
 
 
+# ``AtomicFunctions.gradients`` or ``AtomicFunctions.strain_derivative``.
+Derivative = Callable[[AtomicFunctions, Sphere, Callable[[slice], Array], Team], Real]
+
+
 def _by_parity(phases: Array, sphere: Sphere) -> tuple[Array, Array]:
-    return (phases.real - phases.imag, phases.real + phases.imag) if sphere.is_real else (phases, phases)
+    return (phases.real - phases.imag, phases.real + phases.imag) if sphere.is_real else (phases, -1j * phases)
+
+
+def _sign(l: int) -> int:
+    return (-1) ** (l // 2)

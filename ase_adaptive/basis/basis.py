@@ -57,10 +57,16 @@ class Basis:
         return [block for block, owner in self.owners.items() if owner == self.ranks.rank]
 
     @cached_property
+    def product_grid(self) -> Grid:
+        """For the leading entries of a field: all that products of two orbitals have. Augmentation needs the rest."""
+        radius = 2 * np.sqrt(2 * self.ecut) * (1 + 1e-9)
+        return self.grid if self.grid.g2[-1] <= radius**2 else self.grid.coarser(radius)
+
+    @cached_property
     def transforms(self) -> Transforms:
         unaliased = smallest_shape(self.grid.cell, 2 * np.sqrt(2 * self.ecut))
         aliased = any(have < need for have, need in zip(self.grid.shape, unaliased, strict=True))
-        return self._fastest(self.grid, self.grid.shape if aliased else unaliased, exact_shape=aliased)
+        return self._fastest(self.product_grid, self.grid.shape if aliased else unaliased, exact_shape=aliased)
 
     @cached_property
     def coarse_grid(self) -> Grid:

@@ -30,6 +30,11 @@ def smallest_shape(cell: Real, radius: float) -> Shape:
     return tuple(2 * int(extent + 1e-9) + 1 for extent in sphere_extent(cell, radius))
 
 
+def held_radius(cell: Real, shape: Sequence[int], radius: float) -> float:
+    first_outside = (np.array(shape) + 1) // 2 / sphere_extent(cell, 1.0)
+    return float(min(radius * (1 + 1e-12), first_outside.min() * (1 - 1e-12)))
+
+
 def fast_size(least: int, multiple: int = 1, primes: int = 2 * 3 * 5 * 7) -> int:
     """The next size that has only these prime factors."""
     size = -(-least // multiple) * multiple
@@ -49,26 +54,26 @@ class Grid:
     cell: Real
     shape: Shape
     miller: Integers
+    radius: float = np.inf  # of the sphere of wave vectors
     _places: dict[Shape, tuple[Integers, Integers, Integers]] = field(default_factory=dict, repr=False)
     _form_factors: dict[RadialFunction, Real] = field(default_factory=dict, repr=False)
 
     @classmethod
     def holding(cls, cell: Real, shape: Sequence[int], radius: float) -> "Grid":
         """The wave vectors up to ``radius``, or the largest sphere of them that the shape holds."""
-        first_outside = (np.array(shape) + 1) // 2 / sphere_extent(cell, 1.0)
-        radius = min(radius * (1 + 1e-12), first_outside.min() * (1 - 1e-12))
+        radius = held_radius(cell, shape, radius)
         x, y, z = np.ogrid[tuple(slice(-int(e), int(e) + 1) for e in sphere_extent(cell, radius))]
         z = z[..., z.size // 2 :]
         g2 = squared_wave_numbers(cell, x, y, z)
         inside = g2 <= radius**2
         inside[..., 0] &= ((y > 0) | ((y == 0) & (x >= 0)))[..., 0]
         miller: Array = np.argwhere(inside) - np.array([x.size // 2, y.size // 2, 0], np.intp)
-        return cls(cell, tuple(int(n) for n in shape), miller[np.argsort(g2[inside])])
+        return cls(cell, tuple(int(n) for n in shape), miller[np.argsort(g2[inside])], radius)
 
     def coarser(self, radius: float) -> "Grid":
         """A grid for the leading entries of a field, those with |G| up to ``radius``."""
         miller = self.miller[: max(int(np.searchsorted(self.g2, radius**2)), 1)]
-        return Grid(self.cell, tuple(fast_size(2 * int(m) + 1) for m in abs(miller).max(axis=0)), miller)
+        return Grid(self.cell, tuple(fast_size(2 * int(m) + 1) for m in abs(miller).max(axis=0)), miller, radius)
 
     def __len__(self) -> int:
         return len(self.miller)
@@ -107,7 +112,8 @@ class Grid:
     def form_factor(self, radial: RadialFunction) -> Real:
         """Kept, since the grid outlives a geometry."""
         if radial not in self._form_factors:
-            self._form_factors[radial] = radial.form_factor(np.sqrt(self.g2))
+            lengths, shell = self._shells
+            self._form_factors[radial] = radial.form_factor(lengths).take(shell)
         return self._form_factors[radial]
 
     def tensor(self, weights: Real) -> Real:
@@ -157,6 +163,12 @@ class Grid:
         """Fields of another grid, with the same values at the same reduced coordinates."""
         source = places_among(miller, self.miller)
         return np.where(source >= 0, fields[..., source], 0) * np.sqrt(self.volume / volume)
+
+    @cached_property
+    def _shells(self) -> tuple[Real, Integers]:
+        """The lengths of the wave vectors without repeats, and the one of each entry."""
+        is_first = abs(np.diff(self.g2, prepend=-1.0)) > 1e-14 * self.g2
+        return np.sqrt(self.g2[is_first]), np.cumsum(is_first) - 1
 
     @cached_property
     def _inverse_scale(self) -> Real:

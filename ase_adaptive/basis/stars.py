@@ -27,17 +27,20 @@ class Stars:
         entry = np.full(int(reach @ strides) + 1, len(grid))  # one past the end: rounded out of the sphere
         entry[keys.astype(np.intp)] = np.arange(len(grid))
         images = ((symmetry.rotations @ strides) @ miller[leads].T).astype(np.intp)
-        self._members = entry[abs(images)]
+        self._leads, self._members = leads, entry[abs(images)]
         self._signs = np.where(images < 0, -1, 1).astype(np.int8)  # -1: the entry holds the conjugate
         self._phases = np.exp(2j * np.pi * symmetry.translations @ miller[leads].T)
 
     def average(self, field: Complex) -> Complex:
+        """Of a whole field, or of its leading entries."""
         if self._trivial:
             return field
-        members = np.append(field, 0)[self._members]
-        members.imag *= self._signs
-        members = self._phases * np.vecdot(self._phases.T, members.T) / len(members)
-        members.imag *= self._signs
+        stars = slice(np.searchsorted(self._leads, len(field)))
+        places = np.minimum(self._members[:, stars], len(field))
+        signs, phases, members = self._signs[:, stars], self._phases[:, stars], np.append(field, 0)[places]
+        members.imag *= signs
+        members = phases * np.vecdot(phases.T, members.T) / len(members)
+        members.imag *= signs
         result = np.zeros(len(field) + 1, complex)
-        result[self._members] = members
+        result[places] = members
         return result[:-1]

@@ -20,8 +20,9 @@ READERS: dict[str, Callable[[str], Any]] = {
 }
 HELP = {
     "xc": "LDA, PBE (default), PBEsol, revPBE, RPBE, or names from libxc",
-    "pseudopotentials": "gth (default), pseudodojo, a folder, or Si=GTH-PBE-q4,O=O.upf",
+    "pseudopotentials": "gth (default), a table such as gpaw or pseudodojo, a folder, or Si=GTH-PBE-q4,O=O.upf",
     "ecut": "cutoff in eV; by default what the pseudopotentials ask for",
+    "ecut_density": "cutoff in eV of the density and the potential; by default what the pseudopotentials need",
     "ecut_smoothing": "width in eV of a smooth wall below the cutoff",
     "kpts": "a mesh such as 4x4x4, or points per 1/Å; by default Γ-centred with 5 per 1/Å",
     "smearing": "gaussian,0.1 (default), fermi-dirac,W, cold,W, mp,W,ORDER, or none",

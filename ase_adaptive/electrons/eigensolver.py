@@ -4,7 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ase_adaptive.electrons.search_space import Operator, SearchSpace
+from ase_adaptive.electrons.augmented_space import AugmentedSpace
+from ase_adaptive.electrons.hamiltonian import Hamiltonian
+from ase_adaptive.electrons.search_space import SearchSpace
 from ase_adaptive.errors import NumericalFailure
 from ase_adaptive.numerics.arrays import Array, Integers, Real
 from ase_adaptive.numerics.linalg import squared_norms
@@ -19,11 +21,13 @@ MAX_ITERATIONS, MAX_PASSES = 40, 12
 class Eigenpairs:
     values: Real
     vectors: Array
-    residuals: Real  # ‖Hψ − εψ‖
+    residuals: Real  # ‖Hψ − εSψ‖
     applications: int
 
 
-def davidson(operator: Operator, guess: Array, tolerances: Real, team: Team, eager: Array | None = None) -> Eigenpairs:
+def davidson(
+    operator: Hamiltonian, guess: Array, tolerances: Real, team: Team, eager: Array | None = None
+) -> Eigenpairs:
     """As many eigenpairs as there are tolerances, or the best that a limited effort gives.
 
     The work is in the precision of the guess, which is left untouched. Bands marked ``eager`` get at least one
@@ -36,7 +40,7 @@ def davidson(operator: Operator, guess: Array, tolerances: Real, team: Team, eag
             team.scratch.lend((capacity, 2, waves), guess.dtype) as storage,
             team.scratch.lend((count, waves), guess.dtype) as work,
         ):
-            space = SearchSpace(operator, guess, storage, team)
+            space = (AugmentedSpace if operator.augmented else SearchSpace)(operator, guess, storage, team)
             pairs, errors = _one_pass(space, operator.kinetic, tolerances, eager, work, team)
         guess, eager, applications = pairs.vectors, None, applications + pairs.applications
         if (errors <= tolerances).all():

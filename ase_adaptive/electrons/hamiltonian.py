@@ -8,7 +8,7 @@ import numpy as np
 from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.basis.transforms import LocalPotential
 from ase_adaptive.numerics.arrays import Array, Real
-from ase_adaptive.numerics.linalg import combine, overlaps
+from ase_adaptive.numerics.linalg import BlockDiagonal, combine, overlaps
 from ase_adaptive.runtime.threads import Team
 
 
@@ -27,7 +27,16 @@ class Separable:
     coupling: Real
 
 
-Part = Diagonal | Separable
+@dataclass(frozen=True, eq=False)
+class Augmented:
+    """Σ |p_i⟩ coupling_ij ⟨p_j| on the projectors of the overlap, whose own matrix is ``charges``."""
+
+    rows: Callable[[np.dtype], Array]
+    coupling: BlockDiagonal
+    charges: BlockDiagonal
+
+
+Part = Diagonal | Separable | Augmented
 
 
 class Hamiltonian:
@@ -46,20 +55,29 @@ class Hamiltonian:
         self._local, self._coarse_local = local, coarse_local
         self.kinetic: Real = np.sum([part.values for part in parts if isinstance(part, Diagonal)], axis=0)
         self._separable = [part for part in parts if isinstance(part, Separable)]
-        self._projectors: dict[tuple[Separable, np.dtype], Array] = {}
+        self.augmented = next((part for part in parts if isinstance(part, Augmented)), None)
+        self._projectors: dict[tuple[Separable | Augmented, np.dtype], Array] = {}
 
     def apply(self, rows: Array, out: Array) -> None:
+        """The whole of H."""
+        self.apply_exact(rows, out)
+        if self.augmented:
+            projectors = self.projectors_of(self.augmented, rows.dtype)
+            out += combine(self.augmented.coupling @ overlaps(projectors, rows, self._team), projectors, self._team)
+
+    def apply_exact(self, rows: Array, out: Array) -> None:
+        """Without the augmented part, which the eigensolver applies together with the overlap."""
         self._apply(self._local, rows, out)
 
     def apply_coarse(self, rows: Array, out: Array) -> None:
-        """On a coarse grid, and in single precision if allowed: for a small correction to an orbital."""
+        """The same on a coarse grid, and in single precision if allowed: for a small correction."""
         if rows.dtype == self.coarse_dtype:
             self._apply(self._coarse_local, rows, out)
         else:
-            narrow = self._team.scratch.array("narrow", (2, *rows.shape), self.coarse_dtype)
-            narrow[0] = rows
-            self._apply(self._coarse_local, narrow[0], narrow[1])
-            out[...] = narrow[1]
+            with self._team.scratch.lend((2, *rows.shape), self.coarse_dtype) as narrow:
+                narrow[0] = rows
+                self._apply(self._coarse_local, narrow[0], narrow[1])
+                out[...] = narrow[1]
 
     def _apply(self, local: LocalPotential, rows: Array, out: Array) -> None:
         team, parts = self._team, rows.real.dtype
@@ -73,13 +91,13 @@ class Hamiltonian:
         with team.scratch.lend(rows.shape, rows.dtype) as extra:
             team.split(local_and_kinetic, len(rows))
             for part in self._separable:
-                projectors = self._projectors_of(part, rows.dtype)
+                projectors = self.projectors_of(part, rows.dtype)
                 amplitudes = overlaps(projectors, rows, team)
                 coupled = part.coupling[:, None] * amplitudes if part.coupling.ndim == 1 else part.coupling @ amplitudes
                 combine(coupled, projectors, team, extra)
                 team.split(lambda some: np.add(out[some], extra[some], out=out[some]), len(rows))
 
-    def _projectors_of(self, part: Separable, dtype: np.dtype) -> Array:
+    def projectors_of(self, part: Separable | Augmented, dtype: np.dtype) -> Array:
         if (part, dtype) not in self._projectors:
             self._projectors[part, dtype] = part.rows(dtype)
         return self._projectors[part, dtype]

@@ -4,13 +4,12 @@ It is seldom orthogonalised in full. A small matrix, kept in double precision, d
 directions that rounding would spoil.
 """
 
-from typing import Protocol
-
 import numpy as np
 
+from ase_adaptive.electrons.hamiltonian import Hamiltonian
 from ase_adaptive.errors import NumericalFailure
 from ase_adaptive.numerics.arrays import Array, Real
-from ase_adaptive.numerics.linalg import combine, diagonal_expectations, orthonormalising, overlaps
+from ase_adaptive.numerics.linalg import combine, diagonal_expectations, orthonormalising, overlaps, subtract_multiples
 from ase_adaptive.runtime.threads import Team
 
 # The least squared length of the new part of a unit vector, in units of the rounding error.
@@ -22,19 +21,6 @@ MATRIX_ERROR = 1e-4
 LEAST_COARSE_ERROR, MOST_COARSE_ERROR = 1e-5, 0.05
 
 
-class Operator(Protocol):
-    @property
-    def kinetic(self) -> Real: ...
-
-    @property
-    def coarse_dtype(self) -> np.dtype:
-        """The precision of ``apply_coarse``."""
-
-    def apply(self, rows: Array, out: Array) -> None: ...
-
-    def apply_coarse(self, rows: Array, out: Array) -> None: ...
-
-
 class SearchSpace:
     """Vectors v and their (H − shift) v, interleaved so that one matrix product serves both.
 
@@ -42,7 +28,7 @@ class SearchSpace:
     Without that, deep levels would stall in single precision.
     """
 
-    def __init__(self, operator: Operator, guess: Array, storage: Array, team: Team) -> None:
+    def __init__(self, operator: Hamiltonian, guess: Array, storage: Array, team: Team) -> None:
         """``storage`` has the shape (capacity, 2, plane wave)."""
         self._operator, self._team, self._pairs = operator, team, storage
         capacity = len(storage)
@@ -56,8 +42,8 @@ class SearchSpace:
         self.hamiltonian = np.zeros((0, 0))  # T†HT
         vectors, h_psi = self._pairs[: len(guess)].swapaxes(0, 1)
         vectors[...] = guess
-        operator.apply(vectors, h_psi)
-        self._shifts[: len(guess)] = np.concatenate(team.split(lambda s: _shift(vectors[s], h_psi[s]), len(guess)))
+        operator.apply_exact(vectors, h_psi)
+        self._shifts[: len(guess)] = self._shift_first(vectors, h_psi)
         self._take_in(len(guess))
 
     @property
@@ -76,15 +62,26 @@ class SearchSpace:
         if self._coarse_error is None:
             self._coarse_error = self._measured_coarse_error(vectors, h_psi)
         if self._coarse_error == 0:
-            self._operator.apply(vectors, h_psi)
+            self._operator.apply_exact(vectors, h_psi)
         self._shifts[new], self._errors[new] = 0, self._coarse_error
         self._take_in(count)
+
+    def _shift_first(self, vectors: Array, h_psi: Array) -> Real:
+        """Turn H on each vector into H − θ, and return those Rayleigh quotients θ."""
+
+        def shift(some: slice) -> Real:
+            left, right = (rows[some].view(rows.real.dtype) for rows in (vectors, h_psi))
+            quotients = np.vecdot(left, right) / np.maximum(np.vecdot(left, left), 1e-30)
+            subtract_multiples(right, quotients, left)
+            return quotients
+
+        return np.concatenate(self._team.split(shift, len(vectors)))
 
     def _measured_coarse_error(self, vectors: Array, h_psi: Array) -> float:
         """Compare the coarse H on the corrections with the exact H on their sum. Zero means too coarse to use."""
         total = vectors.sum(axis=0, keepdims=True)
         exact = np.empty_like(total)
-        self._operator.apply(total, exact)
+        self._operator.apply_exact(total, exact)
         self.applications += 1
         error = float(np.linalg.norm(exact - h_psi.sum(axis=0))) / len(vectors) ** 0.5
         return max(error, LEAST_COARSE_ERROR) if error < MOST_COARSE_ERROR else 0.0
@@ -103,8 +100,7 @@ class SearchSpace:
     def _orthonormalised(self, count: int) -> tuple[Array, Array]:
         """The columns that the first free rows add to T, and T†HT with them."""
         old, end = self.size, self.size + count
-        # ⟨new|H old⟩ and not ⟨H new|old⟩: the residual is then as exact as H on the first vectors.
-        products = overlaps(self._pairs[old:end, 0], self._pairs[:end].reshape(2 * end, -1), self._team)
+        products = self._products(slice(old, end))
         if not np.isfinite(products).all():
             raise NumericalFailure("The eigensolver met a value that is not finite.")
         s = products[:, ::2]
@@ -120,6 +116,13 @@ class SearchSpace:
         corner = _hermitian(back.conj().T @ (across + h_fresh) + fresh.conj().T @ h[:, old:] @ fresh)
         hamiltonian = np.vstack([np.hstack([self.hamiltonian, across]), np.hstack([across.conj().T, corner])])
         return np.vstack([self._frame @ back, fresh]), hamiltonian
+
+    def _products(self, new: slice) -> Array:
+        """⟨new|old⟩ and ⟨new|H − shift|old⟩ in turn, for all vectors up to the last new one.
+
+        It is not ⟨H new|old⟩, so the residual is as exact as H on the first vectors.
+        """
+        return overlaps(self._pairs[new, 0], self._pairs[: new.stop].reshape(2 * new.stop, -1), self._team)
 
     def _overwrite(self, start: int, coefficients: Array, shifts: Real) -> int:
         """Put combinations of the vectors, and H on them, in the rows from ``start`` on. Returns their number."""
@@ -163,15 +166,6 @@ class SearchSpace:
         count = self._overwrite(0, self.coefficients(rotation), values)
         self._lengths[:count] = 1
         self.size, self._frame, self.hamiltonian = count, np.eye(count), np.diag(values)
-
-
-def _shift(vectors: Array, h_psi: Array) -> Real:
-    """Turn H on each vector into H − θ, and return those Rayleigh quotients θ."""
-    vectors, h_psi = (rows.view(rows.real.dtype) for rows in (vectors, h_psi))
-    quotients = np.vecdot(vectors, h_psi) / np.maximum(np.vecdot(vectors, vectors), 1e-30)
-    for vector, product, quotient in zip(vectors, h_psi, quotients, strict=True):
-        product -= quotient * vector
-    return quotients
 
 
 def _hermitian(matrix: Array) -> Array:

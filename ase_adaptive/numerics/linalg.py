@@ -1,5 +1,7 @@
 """Dense algebra on sets of long vectors, which are the rows of a matrix. Threads take a range of columns each."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ase_adaptive.numerics.arrays import Array, Real
@@ -54,6 +56,12 @@ def _panels(rows: Array) -> Array:
     return rows.reshape(len(rows), -1, PANEL).swapaxes(0, 1)
 
 
+def subtract_multiples(targets: Array, factors: Real, rows: Array) -> None:
+    """targets_i −= factors_i rows_i, a row at a time so that nothing large is allocated."""
+    for target, factor, row in zip(targets, factors.tolist(), rows, strict=True):
+        target -= factor * row
+
+
 def squared_norms(rows: Array) -> Real:
     parts = rows.view(rows.real.dtype)
     return np.vecdot(parts, parts).astype(np.float64)
@@ -88,3 +96,19 @@ def inverse_square_root(overlap: Array) -> Array:
 def newton_schulz_step(overlap: Array) -> Array:
     """(3 − S) / 2, which is S^(-1/2) up to the square of S − 1."""
     return 1.5 * np.eye(len(overlap)) - overlap / 2
+
+
+class BlockDiagonal:
+    """A real matrix made of square blocks. Each stack has the shape (block, size, size)."""
+
+    def __init__(self, stacks: Sequence[Real]) -> None:
+        self._stacks = stacks
+
+    def __matmul__(self, columns: Array) -> Array:
+        columns = np.ascontiguousarray(widened(columns))
+        result, start = np.empty_like(columns), 0
+        for stack in self._stacks:
+            rows, shape = slice(start, start := start + len(stack) * stack.shape[1]), (*stack.shape[:2], -1)
+            if columns.size:
+                np.matmul(stack, columns[rows].view(float).reshape(shape), out=result[rows].view(float).reshape(shape))
+        return result

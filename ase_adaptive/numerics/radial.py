@@ -45,6 +45,17 @@ def resample(r: Real, functions: Real, new_r: Real) -> Real:
     return (functions[..., stencils] * weights).sum(axis=-2)
 
 
+def coulomb_potential(l: int, r: Real, dr_di: Real, charges: Real) -> Real:
+    """4π/(2l + 1) ∫ charge(r′) r_<^l / r_>^(l+1) dr′, where each row of ``charges`` is r² times a density.
+
+    The trapezoid rule, with the Euler-Maclaurin correction for the kink at r′ = r. The mesh must not hold r = 0.
+    """
+    shells = charges * dr_di
+    inside = np.cumsum(shells * r**l, axis=-1) / r ** (l + 1)
+    outside = np.cumsum((shells / r ** (l + 1))[..., ::-1], axis=-1)[..., ::-1] * r**l - shells / r
+    return 4 * np.pi * ((inside + outside) / (2 * l + 1) - shells * dr_di / (12 * r**2))
+
+
 def reduced_bessel(l: int, x: Real) -> Real:
     """j_l(x) / x^l for x ≥ 0: the upward recurrence, and the power series below 1, where that loses digits."""
     small = x < 1

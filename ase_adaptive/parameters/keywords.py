@@ -39,6 +39,7 @@ KEYWORDS = {
     "xc": Keyword("PBE", physics.xc, GRID | MAGNETISM),
     "pseudopotentials": Keyword("gth", physics.pseudopotentials, GRID),
     "ecut": Keyword(None, optional(physics.ecut), GRID | MAGNETISM),
+    "ecut_density": Keyword(None, optional(physics.ecut), GRID),
     "ecut_smoothing": Keyword(0.0, values.non_negative),
     "kpts": Keyword(None, optional(read_kpts), MESH | MAGNETISM),
     "smearing": Keyword(("gaussian", 0.1), optional(physics.smearing), MAGNETISM),

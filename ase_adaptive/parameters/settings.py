@@ -44,6 +44,7 @@ class Settings:
     xc: str
     pseudopotentials: str | Mapping[str, str]  # keys are symbols, or atom indices in digits
     ecut: float | None
+    ecut_density: float | None
     ecut_smoothing: float
     kpts: list[Any] | dict[str, Any] | None
     smearing: SmearingSetting | None

@@ -46,7 +46,7 @@ def _basis(plan: Plan, team: Team, earlier: Basis | None) -> Basis:
     if earlier is not None and grid_serves(earlier, plan):
         grid = earlier.grid
     else:
-        grid = Grid.holding(crystal.structure.cell, choices.shape, 2 * np.sqrt(2 * choices.ecut))
+        grid = Grid.holding(crystal.structure.cell, choices.shape, np.sqrt(2 * choices.ecut_density))
     centre = crystal.symmetry.inversion_centre
     basis = Basis(grid, choices.ecut, crystal.kpoints, choices.spins, centre, choices.bands, single, team, plan.ranks)
     return earlier if earlier is not None and same_basis(earlier, basis) else basis

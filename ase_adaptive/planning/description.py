@@ -8,6 +8,7 @@ from ase.units import Bohr, GPa, Hartree
 from ase_adaptive.planning.plan import Plan
 from ase_adaptive.planning.sampling import MeshChoice
 from ase_adaptive.pseudo.cutoff import pulay_pressure
+from ase_adaptive.pseudo.library import source_notes
 from ase_adaptive.xc import get_functional
 from ase_adaptive.xc.builtin import with_published_digits
 
@@ -29,7 +30,10 @@ def _system(plan: Plan) -> Rows:
     yield "System", f"{plan.atoms.get_chemical_formula()}, {choices.filling.electrons:g} valence electrons, {xc}"
     for pseudo in dict.fromkeys(choices.pseudos):
         core = ", core correction" if pseudo.core else ""
-        yield pseudo.symbol, f"{pseudo.name}, {pseudo.valence:g} electrons{core}"
+        kind = "" if pseudo.augmentation is None else ", PAW" if pseudo.augmentation.waves else ", ultrasoft"
+        yield pseudo.symbol, f"{pseudo.name}{kind}, {pseudo.valence:g} electrons{core}"
+    for note in source_notes(plan.atoms.get_chemical_symbols(), plan.settings.pseudopotentials, choices.pseudos):
+        yield "Source", note
     functional = get_functional(xc)
     if any(pseudo.tabulated for pseudo in choices.pseudos) and with_published_digits(functional) is not functional:
         yield "Correlation", "with the published digits of PW92, as in pw.x, since a pseudopotential is tabulated"
@@ -44,7 +48,10 @@ def _cutoff(plan: Plan) -> Rows:
         yield "Cutoff", f"{choices.ecut * Hartree:.1f} eV, for {hardest.symbol} ({hardest.ecut_source})"
         yield "", "Energies to be subtracted need one cutoff: see recommended_ecut."
         if choices.ecut > HARD_CUTOFF and settings.pseudopotentials == "gth":
-            yield "", "That is high. pseudopotentials='pseudodojo' needs less, and is more accurate."
+            yield "", "That is high. pseudopotentials='gpaw' or 'pseudodojo' needs less, and is more accurate."
+    if choices.ecut_density > 4.001 * choices.ecut:
+        reason = "as given" if settings.ecut_density else "for the augmentation charges"
+        yield "Density cutoff", f"{choices.ecut_density * Hartree:.1f} eV, {reason}"
     if _cell_has_changed(plan) and not settings.ecut_smoothing:
         volume = float(abs(np.linalg.det(choices.first_cell)))
         pressure = pulay_pressure(choices.pseudos, choices.ecut, volume) * Hartree / Bohr**3 / GPa
@@ -56,7 +63,7 @@ def _cutoff(plan: Plan) -> Rows:
 def _sampling(plan: Plan) -> Rows:
     settings, choices, symmetry, kpoints = plan.settings, plan.choices, plan.crystal.symmetry, plan.crystal.kpoints
     held = "; held from an earlier cell" if _cell_has_changed(plan) else ""
-    reason = "as given" if settings.gpts else f"holds twice the orbital sphere{held}"
+    reason = "as given" if settings.gpts else f"holds the density's sphere{held}"
     yield "FFT grid", f"{_times(choices.shape)}, {reason}"
     if isinstance(choices.kpts, MeshChoice):
         reason = choices.kpts.reason + (held if choices.kpts.automatic else "")

@@ -1,4 +1,7 @@
-"""Grimme's D3(BJ) and D4 dispersion corrections, through the dftd3 and dftd4 packages. Hartree and Bohr."""
+"""Grimme's D3(BJ) and D4 dispersion corrections, through the dftd3 and dftd4 packages. Hartree and Bohr.
+
+They are no ``Term``, since they do not act on the electrons: ``calculator/derived.py`` adds them to the results.
+"""
 
 from dataclasses import dataclass
 from importlib import import_module

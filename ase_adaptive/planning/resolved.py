@@ -1,4 +1,4 @@
-"""The choices made for the user, as plain values in eV and Å."""
+"""Reports a plan's choices as ``resolved_parameters``, in eV and Å. The choices are made in ``choices/``."""
 
 from typing import Any
 
@@ -14,6 +14,7 @@ FIXING_THE_PHYSICS = (
     "xc",
     "pseudopotentials",
     "ecut",
+    "ecut_density",
     "kpts",
     "gpts",
     "smearing",
@@ -31,6 +32,7 @@ def resolved_parameters(plan: Plan) -> dict[str, Any]:
         "xc": settings.xc,
         "pseudopotentials": _pseudopotentials(plan),
         "ecut": settings.ecut or float(choices.ecut * Hartree),
+        "ecut_density": settings.ecut_density or float(choices.ecut_density * Hartree),
         "kpts": _kpts(plan),
         "gpts": [int(size) for size in choices.shape],
         "smearing": smearing and [smearing.name, smearing.width, *([smearing.order] if smearing.order else [])],

@@ -10,6 +10,7 @@ import numpy as np
 from ase import Atoms
 
 from ase_adaptive.basis.basis import Basis
+from ase_adaptive.basis.grid import held_radius
 from ase_adaptive.crystal.structure import nearest_image
 from ase_adaptive.parameters import DEFAULTS, KEYWORDS, RUNTIME_KEYWORDS, Settings, Stale
 from ase_adaptive.planning.choices import KeptChoices
@@ -85,7 +86,11 @@ def kept_choices(before: Plan | None, atoms: Atoms, settings: Settings) -> KeptC
 
 def grid_serves(earlier: Basis, now: Plan) -> bool:
     same_cell = abs(earlier.grid.cell - now.crystal.structure.cell).max() < 1e-13
-    return bool(same_cell) and (earlier.ecut, earlier.grid.shape) == (now.choices.ecut, now.choices.shape)
+    radius = held_radius(earlier.grid.cell, now.choices.shape, np.sqrt(2 * now.choices.ecut_density))
+    return bool(same_cell and earlier.grid.radius == radius) and (earlier.ecut, earlier.grid.shape) == (
+        now.choices.ecut,
+        now.choices.shape,
+    )
 
 
 def same_basis(a: Basis, b: Basis) -> bool:

@@ -24,9 +24,10 @@ def lowdin_weights(spectrum: Spectrum) -> Real:
         # The real forms of a sphere would mix an atom with its partner under inversion.
         plain = replace(sphere, form=Form.COMPLEX, origin=np.zeros(3))
         atomic = functions.rows(plain, np.dtype(complex), team)
-        raw = overlaps(atomic, sphere.to_plane_waves(orbitals).astype(complex), team)
+        with_overlap = spectrum.model.overlap.apply(plain, atomic, team)
+        raw = overlaps(with_overlap, sphere.to_plane_waves(orbitals).astype(complex), team)
         sums = np.zeros((len(structure), len(LETTERS), len(orbitals)))
-        np.add.at(sums, (atoms, degrees), abs(inverse_square_root(overlaps(atomic, atomic, team)) @ raw) ** 2)
+        np.add.at(sums, (atoms, degrees), abs(inverse_square_root(overlaps(atomic, with_overlap, team)) @ raw) ** 2)
         return np.moveaxis(sums, -1, 0)
 
     table = spectrum.table((len(structure), len(LETTERS)), weights)

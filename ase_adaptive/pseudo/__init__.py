@@ -1,1 +1,1 @@
-"""Norm-conserving pseudopotentials behind one radial interface, in Hartree and Bohr."""
+"""Norm-conserving, ultrasoft and PAW data sets behind one radial interface, in Hartree and Bohr."""

@@ -136,12 +136,18 @@ def _assemble(
 
 
 def _unpaired_charge(atom: MeshAtom, orbitals: Sequence[MeshOrbital]) -> Real:
-    """4πr² times the spin density by Hund's rule. The highest shells count even when they are full."""
-    occupied = [orbital for orbital in orbitals if orbital.occupation > 0]
-    unpaired = [max(min(o.occupation, capacity(o.l) - o.occupation), 0.0) for o in occupied]
-    highest = max(orbital.energy or 0.0 for orbital in occupied)
-    charge = np.zeros_like(atom.r)
-    for orbital, count in zip(occupied, unpaired, strict=True):
-        at_frontier = (orbital.energy or 0.0) > highest - FRONTIER_WINDOW and (orbital.l >= 2 or not any(unpaired))
-        charge += (count or float(at_frontier)) * (orbital.u / atom.norm(orbital)) ** 2
-    return charge
+    """4πr² times the spin density."""
+    counts = zip(orbitals, unpaired_electrons(orbitals), strict=True)
+    return sum((count * (orbital.u / atom.norm(orbital)) ** 2 for orbital, count in counts if count), 0 * atom.r)
+
+
+def unpaired_electrons(orbitals: Sequence[MeshOrbital]) -> list[float]:
+    """In each shell, by Hund's rule. The highest shells count even when they are full."""
+    unpaired = [max(min(o.occupation, capacity(o.l) - o.occupation), 0.0) for o in orbitals]
+    highest = max(orbital.energy or 0.0 for orbital in orbitals if orbital.occupation > 0)
+
+    def is_at_frontier(orbital: MeshOrbital) -> bool:
+        is_high = orbital.occupation > 0 and (orbital.energy or 0.0) > highest - FRONTIER_WINDOW
+        return is_high and (orbital.l >= 2 or not any(unpaired))
+
+    return [count or float(is_at_frontier(orbital)) for orbital, count in zip(orbitals, unpaired, strict=True)]

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Protocol
 
 from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.pseudo.augmentation import Augmentation
 
 
 class RadialFunction(Protocol):
@@ -51,6 +52,7 @@ class PseudoAtom:
     density: RadialFunction
     orbitals: tuple[AtomicOrbital, ...]
     spin_density: RadialFunction
+    matrices: tuple[Real, ...] = ()  # if augmented: ρ_ij of the radial projectors, for those two densities
 
 
 class AtomSource(Protocol):
@@ -65,7 +67,7 @@ class AtomSource(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Pseudopotential:
-    """A separable norm-conserving pseudopotential.
+    """A separable pseudopotential. An ultrasoft or PAW one has its projectors in `augmentation`, and no `channels`.
 
     `local` is the short-ranged V_loc(r) + Z erf(r / √2 w) / r, with Z = `valence` and w = `local_width`, so the
     transform of V_loc itself is local.form_factor(q) − 4πZ exp(−q²w²/2) / q². `core` is the model core density.
@@ -83,6 +85,8 @@ class Pseudopotential:
     source: AtomSource = field(repr=False)
     tabulated: bool = False  # given on a radial mesh, not by a formula
     text: str | None = field(default=None, repr=False)  # of its file, for restart files to embed
+    augmentation: Augmentation | None = field(default=None, repr=False)
+    density_over_ecut: float = 4.0  # the cutoff that the fields need, over `ecut`
 
     @cached_property
     def atom(self) -> PseudoAtom:

@@ -9,9 +9,11 @@ from pathlib import Path
 
 from ase_adaptive.errors import BadInput
 from ase_adaptive.pseudo import tables
+from ase_adaptive.pseudo.augmented import AugmentedData, augmented_pseudopotential
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.pseudo.formats.abinit import is_abinit, read_abinit
 from ase_adaptive.pseudo.formats.cp2k import read_cp2k
+from ase_adaptive.pseudo.formats.paw_xml import read_paw_xml
 from ase_adaptive.pseudo.formats.text import Malformed, Refused, Unsupported, as_typed
 from ase_adaptive.pseudo.formats.upf import read_upf
 from ase_adaptive.pseudo.gth import GthParameters, gth_pseudopotential
@@ -19,7 +21,7 @@ from ase_adaptive.pseudo.tabulated import RadialData, tabulated_pseudopotential
 
 MAX_FILE_BYTES = 16 * 2**20
 SUFFIXES = ("upf", "psp8", "gth", "hgh", "psp", "xml")
-_FORMATS = "UPF, psp8, and GTH or HGH in the layout of CP2K or ABINIT"
+_FORMATS = "UPF, PAW-XML, psp8, and GTH or HGH in the layout of CP2K or ABINIT"
 
 
 def read_pseudopotential(path: Path) -> Pseudopotential:
@@ -98,8 +100,11 @@ def _from_text(text: str, name: str) -> Pseudopotential:
         if data.channels and data.channels[-1].h.size:
             _check_last_number(text)
         return replace(gth_pseudopotential(data, name, digest), text=text)
-    entry = tables.identify(data.symbol, digest, text, name)
-    return replace(tabulated_pseudopotential(data, name, digest, entry.cutoff if entry else None), text=text)
+    entry = tables.identify((data.radial if isinstance(data, AugmentedData) else data).symbol, digest, text, name)
+    cutoff, ratio = (entry.cutoff, entry.density_over_ecut) if entry else (None, None)
+    if isinstance(data, AugmentedData):
+        return replace(augmented_pseudopotential(data, name, digest, cutoff, ratio), text=text)
+    return replace(tabulated_pseudopotential(data, name, digest, cutoff), text=text)
 
 
 def _check_last_number(text: str) -> None:
@@ -114,10 +119,10 @@ def _check_last_number(text: str) -> None:
         )
 
 
-def _read(text: str) -> GthParameters | RadialData:
+def _read(text: str) -> GthParameters | RadialData | AugmentedData:
     """The content decides the format: .hgh alone covers two of them."""
     if re.search(r"(?i)<(paw_setup|paw_dataset)", text[:2000]):
-        raise Unsupported("is a PAW data set")
+        return read_paw_xml(text)
     if re.search(r"(?i)<(UPF|PP_)", text):
         return read_upf(text)
     if re.search(r"(?i)<psml\b", text[:2000]):

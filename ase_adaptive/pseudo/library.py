@@ -11,7 +11,7 @@ from ase_adaptive.pseudo import gth_table, tables
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.pseudo.download import local_file
 from ase_adaptive.pseudo.elements import SYMBOLS
-from ase_adaptive.pseudo.files import find_file, read_pseudopotential
+from ase_adaptive.pseudo.files import find_file, parse_pseudopotential, read_pseudopotential
 from ase_adaptive.pseudo.functionals import normalised_functional
 from ase_adaptive.warnings import FunctionalMismatchWarning
 
@@ -161,6 +161,10 @@ def _from_path(symbol: str, source: str) -> Pseudopotential:
     pseudo = read_pseudopotential(path)
     if pseudo.symbol != symbol:
         raise BadInput(f"{path} is a pseudopotential for {pseudo.symbol}, not {symbol}. Give a file for {symbol}.")
+    entry = tables.identify(symbol, pseudo.digest, pseudo.text or "", pseudo.name)
+    if entry and entry.family is not tables.PSEUDODOJO and pseudo.augmentation is None:
+        # Such a file could be given by its path before its table had a name. Its derived cutoff is released physics.
+        return parse_pseudopotential(str(pseudo.text).encode(), path.name)
     return pseudo
 
 

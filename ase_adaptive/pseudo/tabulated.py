@@ -1,6 +1,7 @@
 """Pseudopotentials given as values on a radial mesh."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -47,7 +48,7 @@ class RadialData:
 def tabulated_pseudopotential(
     data: RadialData, name: str, digest: str, cutoff: tuple[float, str] | None = None
 ) -> Pseudopotential:
-    _check_mesh(data.r, data.dr_di)
+    check_mesh(data.r, data.dr_di)
     weights = simpson_weights(data.dr_di) * (data.r <= MAX_REACH)
     width = min(data.r[-1], 6.0) / WIDTHS_TO_COULOMB
     return Pseudopotential(
@@ -56,7 +57,7 @@ def tabulated_pseudopotential(
         digest=digest,
         valence=data.valence,
         functional=data.functional,
-        local=_short_ranged_local(data, weights, width),
+        local=short_ranged_local(data, weights, width, (COULOMB_RADIUS, FAR_COULOMB_RADIUS)),
         local_width=float(width),
         channels=_channels(data),
         core=None if data.core is None else BesselTransform(0, data.r, weights, data.r**2 * data.core),
@@ -65,7 +66,7 @@ def tabulated_pseudopotential(
     )
 
 
-def _check_mesh(r: Real, dr_di: Real) -> None:
+def check_mesh(r: Real, dr_di: Real) -> None:
     if r[0] < 0 or (np.diff(r) <= 0).any():
         raise Malformed("its radial mesh does not increase")
     if r[0] > 0.1 or not MIN_RADIUS <= r[-1] <= MAX_RADIUS:
@@ -81,8 +82,9 @@ def _check_mesh(r: Real, dr_di: Real) -> None:
         raise Malformed("its integration weights do not belong to its radial mesh")
 
 
-def _short_ranged_local(data: RadialData, weights: Real, width: float) -> BesselTransform:
-    for radius in (COULOMB_RADIUS, FAR_COULOMB_RADIUS):
+def short_ranged_local(data: RadialData, weights: Real, width: float, radii: Sequence[float]) -> BesselTransform:
+    """Up to the first of the radii at which the potential has become −Z/r."""
+    for radius in radii:
         inside = data.r <= radius
         r, local = data.r[inside], data.local[inside]
         seen = -r[-1] * local[-1]

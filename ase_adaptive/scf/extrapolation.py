@@ -1,4 +1,4 @@
-"""The start of an SCF, from those at earlier geometries of the same atoms.
+"""The warm start of an SCF, from earlier geometries of the same atoms, or a cold start if those are too far away.
 
 The potential is that of free atoms, which follows them exactly, plus a remainder. The remainder and the orbitals are
 interpolated between geometries by distance, not by order, so optimisers, dynamics and finite differences are alike.
@@ -137,7 +137,9 @@ def _orbitals(model: Model, near: Sequence[PastGeometry]) -> dict[Block, Array]:
         (nearest, rows), others = found[0], [rows for _, rows in found[1:]]
         # Empty bands are poorly converged, and extrapolation would only magnify that.
         if filled := filled_bands[nearest][block.spin]:
-            rows = np.concatenate([extrapolated([rows[:filled], *others], coefficients, team), rows[filled:]])
+            rows = np.concatenate(
+                [extrapolated([rows[:filled], *others], coefficients, team, model.overlap.is_identity), rows[filled:]]
+            )
         left = np.tensordot(coefficients, offsets, axes=1)[: len(structure)]
         if abs(left).max() < 3 * BLUR:
             return rows

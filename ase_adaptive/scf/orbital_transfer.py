@@ -10,7 +10,7 @@ from ase_adaptive.basis.basis import Block
 from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.crystal.structure import Structure, nearest_image
 from ase_adaptive.numerics.arrays import Array, Integers, Real
-from ase_adaptive.numerics.linalg import combine, overlaps
+from ase_adaptive.numerics.linalg import combine, overlaps, squared_norms
 from ase_adaptive.runtime.threads import Team
 
 
@@ -61,17 +61,20 @@ def _rotated(source: Sphere, rows: Array, rotation: Integers, translation: Real,
     ) @ parts
 
 
-def extrapolated(sets: Sequence[Array], coefficients: Real, team: Team) -> Array:
+def extrapolated(sets: Sequence[Array], coefficients: Real, team: Team, orthonormal: bool = True) -> Array:
     """Σ c_i P_i ψ, with ψ the first set and P_i the projector on set i, which aligns it.
 
-    Arias, Payne and Joannopoulos, Phys. Rev. B 45, 1538 (1992).
+    Arias, Payne and Joannopoulos, Phys. Rev. B 45, 1538 (1992). Ultrasoft and PAW orbitals are not ``orthonormal``.
+    Their overlap moves with the atoms, so the plain projector on their span serves: it is as smooth.
     """
     first = sets[0]
     result = first.copy()
     for rows, coefficient in zip(sets[1:], coefficients[1:], strict=True):
-        alignment = overlaps(rows.astype(first.dtype, copy=False), first, team)
+        alignment = products = overlaps(rows.astype(first.dtype, copy=False), first, team)
+        if not orthonormal:
+            alignment = np.linalg.solve(overlaps(rows, rows, team) + 1e-9 * np.eye(len(rows)), products)
         # A band at the top may have left the other set. It stays as it is.
-        share = coefficient * ((abs(alignment) ** 2).sum(axis=0) > 0.9)
+        share = coefficient * (np.vecdot(alignment.T, products.T).real > 0.9 * squared_norms(first))
         result += combine(alignment * share, rows, team) - share[:, None].astype(first.real.dtype) * first
     return result
 

@@ -16,11 +16,11 @@ import numpy as np
 from ase_adaptive.basis.grid import Grid
 from ase_adaptive.crystal.structure import Structure, nearest_image
 from ase_adaptive.electrons.bands import Bands
-from ase_adaptive.electrons.density import weighted_density
 from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.electrons.smearing import Smearing
 from ase_adaptive.model import Model, State
 from ase_adaptive.numerics.arrays import Complex, Integers, Real
+from ase_adaptive.scf.open_shells import OpenShells
 from ase_adaptive.xc import get_functional
 
 # Screening has died out by this wave number.
@@ -38,6 +38,8 @@ POLARISABILITY_RANGE = 0.2
 XC_SHARE = 1.2
 # That kernel diverges in the vacuum, so it is frozen under this density.
 LEAST_DENSITY = 2e-3
+AUG=1
+SHELL=1
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ def local_density_of_states(model: Model, bands: Bands, coarse: Grid) -> Real:
         peak = smearing.peak((bands.eigenvalues - bands.occupations.fermi_levels[:, None, None]) / smearing.width)
         weights = np.where(peak > 1e-3, peak, 0) / smearing.width * basis.kpoints.weights[:, None] * (2 / basis.spins)
         if weights.any():
-            return local_means(weighted_density(bands, weights, model.stars), basis.grid, coarse)
+            return local_means(model.weighted_density(bands, weights), basis.grid, coarse)
     return np.zeros((basis.spins, *coarse.shape))
 
 
@@ -79,7 +81,7 @@ def local_polarisability(model: Model, bands: Bands, coarse: Grid) -> Polarisabi
     empty = np.where(bands.occupations.fractions < 0.5, bands.eigenvalues, bands.eigenvalues[..., -1:])
     gaps = np.maximum(empty.min(axis=2, keepdims=True) - bands.eigenvalues, LEAST_GAP) + GAP_OFFSET
     weights = np.where(bands.occupations.fractions > 0.01, bands.weights, 0) / gaps**2
-    values = local_means(weighted_density(bands, weights, model.stars), bands.basis.grid, coarse)
+    values = local_means(model.weighted_density(bands, weights), bands.basis.grid, coarse)
     return Polarisability(values, float(model.filling.electrons / max(weights.sum(), 1e-10)), model.structure.positions)
 
 
@@ -106,7 +108,9 @@ class LocalResponse:
         self._filtered_gradient = 1j * coarse.g_vectors / np.sqrt(1 + coarse.g2**2 / (4 * polarisability.squared_gap))
         self._components, self._layout = model.components, replace(model.layout, waves=len(coarse))
 
-        density = local_means(model.xc.with_core(state.electrons.density), model.basis.grid, coarse)
+        density = state.electrons.density.smooth + model.xc._core.field / self._spins if AUG else model.xc.with_core(state.electrons.density)
+        density = local_means(density, model.basis.grid, coarse)
+        self._shells = OpenShells(model.matrices, coarse) if SHELL and model.matrices.species else None
         rho = np.maximum(density, LEAST_DENSITY / self._spins).reshape(self._spins, -1)
         columns = [
             get_functional("LDA").response(rho, None, unit[:, None] + 0 * rho, None)[0] for unit in np.eye(self._spins)
@@ -115,6 +119,8 @@ class LocalResponse:
 
     def screening(self, potential: Real) -> Real:
         grid, (smooth, others) = self._grid, self._parts(potential)
+        if self._shells:
+            smooth = smooth + self._shells.potential(others[self._shells.name])
         result = np.zeros_like(smooth)
         if self._states.any():
             pushed = self._states * np.array([grid.to_real(field * self._metal_filter) for field in smooth])
@@ -127,7 +133,10 @@ class LocalResponse:
                 result[spin] += derivative.conj() * grid.to_fourier(
                     polarisability * grid.to_real(derivative * smooth[spin])
                 )
-        return Fields(result, {part.name: part.model_screening(others[part.name]) for part in self._components}).flat()
+        pushed_out = {part.name: part.model_screening(others[part.name]) for part in self._components}
+        if self._shells:
+            pushed_out[self._shells.name] += self._shells.matrices(result)
+        return Fields(result, pushed_out).flat()
 
     def kernel(self, density: Real) -> Real:
         grid, (smooth, others) = self._grid, self._parts(density)

@@ -9,6 +9,7 @@ from typing import ClassVar, Protocol
 
 import numpy as np
 
+from ase_adaptive.basis.basis import Block
 from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.electrons.bands import Bands, Electrons
 from ase_adaptive.electrons.fields import Fields
@@ -46,10 +47,10 @@ class Component(Protocol):
     def symmetrised(self, values: Real) -> Real: ...
 
     def model_screening(self, potential: Real) -> Real:
-        """A cheap likeness of −χ₀ δV within this component, for the SCF's steps. Symmetric and never negative."""
+        """A cheap approximation to −χ₀ δV within this component, for the SCF's steps. Symmetric and never negative."""
 
     def model_kernel(self, change: Real) -> Real:
-        """A cheap likeness of K δρ within this component. Symmetric."""
+        """A cheap approximation to K δρ within this component. Symmetric."""
 
 
 class Term:
@@ -62,7 +63,11 @@ class Term:
         return Contribution()
 
     def operator(self, potential: Fields) -> Operator:
-        """What the term adds to the Hamiltonian beside ``potential.smooth``, which the model applies itself."""
+        """What the term adds to the Hamiltonian beside ``potential.smooth``, which the model applies itself.
+
+        For a component n with the potential v it must be Σ v ∂n/∂|ψ⟩⟨ψ| exactly, since the model subtracts v·n from
+        the sum of the eigenvalues.
+        """
         return lambda spin, sphere, team: ()
 
     def orbital_energy(self, bands: Bands) -> float:
@@ -81,12 +86,12 @@ class Term:
 
 
 def sum_over_blocks(
-    bands: Bands, shape: tuple[int, ...], function: Callable[[int, Sphere, Array, Real, Team], Real | float]
+    bands: Bands, shape: tuple[int, ...], function: Callable[[Block, Sphere, Array, Real, Team], Real | float]
 ) -> Real:
-    """Σ function(spin, sphere, occupied orbitals, their weights, threads) over the blocks of all ranks."""
+    """Σ function(block, sphere, occupied orbitals, their weights, threads) over the blocks of all ranks."""
     basis = bands.basis
     parts = basis.team.share(
-        lambda item, team: function(item[0].spin, basis.spheres[item[0].k], *item[1], team),
+        lambda item, team: function(item[0], basis.spheres[item[0].k], *item[1], team),
         list(bands.occupied().items()),
     )
     return basis.ranks.sum(np.atleast_1d(sum(parts, np.zeros(shape)))).reshape(shape)

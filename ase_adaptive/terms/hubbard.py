@@ -1,18 +1,20 @@
 """DFT+U. Dudarev et al., Phys. Rev. B 57, 1505 (1998), on Löwdin-orthogonalised atomic orbitals."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from ase_adaptive.basis.atomic_functions import AtomicFunctions
+from ase_adaptive.basis.atomic_functions import AtomicFunctions, Derivative
+from ase_adaptive.basis.basis import Block
 from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.crystal.structure import Structure
 from ase_adaptive.crystal.symmetry import Symmetry
 from ase_adaptive.electrons.bands import Bands, Electrons
 from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.electrons.hamiltonian import Separable
+from ase_adaptive.electrons.overlap import Overlap
 from ase_adaptive.numerics.arrays import Array, Real
 from ase_adaptive.numerics.harmonics import rotation_matrix
 from ase_adaptive.numerics.linalg import combine, inverse_square_root, overlaps
@@ -50,7 +52,7 @@ class OccupationMatrices:
 
     def __init__(self, structure: Structure, symmetry: Symmetry, sites: Sequence[HubbardSite]) -> None:
         self._structure, self._symmetry, self.sites = structure, symmetry, sites
-        self.orbitals = projection_orbitals(structure)
+        self.orbitals, self.overlap = projection_orbitals(structure), Overlap(structure)
         labels = self.orbitals.labels
         rows = [np.flatnonzero((labels[:, 0] == site.atom) & (labels[:, 1] == site.shell)) for site in sites]
         self.rows, self._sizes = np.concatenate(rows), [len(some) for some in rows]
@@ -63,9 +65,11 @@ class OccupationMatrices:
     def of_bands(self, bands: Bands) -> Real:
         spins = bands.basis.spins
 
-        def matrices(spin: int, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Real:
+        def matrices(block: Block, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Real:
             amplitudes = overlaps(self.projectors(sphere, orbitals.dtype, team), orbitals, team)
-            return np.outer(np.eye(spins)[spin], ((amplitudes * weights) @ amplitudes.conj().T).real[self._same_site])
+            return np.outer(
+                np.eye(spins)[block.spin], ((amplitudes * weights) @ amplitudes.conj().T).real[self._same_site]
+            )
 
         return self.symmetrised(sum_over_blocks(bands, (spins, self.size), matrices))
 
@@ -96,9 +100,10 @@ class OccupationMatrices:
         return -self.strengths * change * len(change) / 2
 
     def projectors(self, sphere: Sphere, dtype: np.dtype, team: Team) -> Array:
-        """The orthogonalised orbitals of the sites."""
+        """S times the orthogonalised orbitals of the sites."""
         atomic = self.orbitals.rows(sphere, dtype, team)
-        return combine(inverse_square_root(overlaps(atomic, atomic, team))[:, self.rows], atomic, team)
+        lowdin = inverse_square_root(self.overlap.gram(sphere, atomic, team))[:, self.rows]
+        return self.overlap.apply(sphere, combine(lowdin, atomic, team), team)
 
     def block_diagonal(self, stored: Real) -> Real:
         matrix = np.zeros(self._same_site.shape)
@@ -108,10 +113,7 @@ class OccupationMatrices:
     def _symmetrised_spin(self, stored: Real) -> Real:
         symmetry, matrices = self._symmetry, self.site_matrices(stored)
         number = {(site.atom, site.shell): i for i, site in enumerate(self.sites)}
-        turns = {
-            size: np.array([rotation_matrix(size // 2, r) for r in symmetry.cartesian_rotations])
-            for size in set(self._sizes)
-        }
+        turns = {size: rotation_matrix(size // 2, symmetry.cartesian_rotations) for size in set(self._sizes)}
 
         def at_images(images: Array) -> Iterator[Real]:
             for site in self.sites:
@@ -156,40 +158,48 @@ class Hubbard(Term):
         }
 
     def forces(self, electrons: Electrons) -> Real:
-        return -self._derivative(electrons, (len(self._structure), 3), self._orbitals.gradients)
+        return -self._derivative(electrons, (len(self._structure), 3), AtomicFunctions.gradients)
 
     def stress(self, electrons: Electrons) -> Real:
-        return self._derivative(electrons, (3, 3), self._orbitals.strain_derivative) / self._structure.volume
+        return self._derivative(electrons, (3, 3), AtomicFunctions.strain_derivative) / self._structure.volume
 
     def _derivative(
         self,
         electrons: Electrons,
         shape: tuple[int, int],
-        of_rows: Callable[[Sphere, Callable[[slice], Array], Team], Real],
+        of_rows: Derivative,
     ) -> Real:
-        """δE = 2 Re Σ_i ⟨δφ_i|χ_i⟩ for a change of the atomic orbitals φ, with O = ⟨φ|φ⟩ and V = ∂E/∂n:
+        """δE = 2 Re Σ_i ⟨δφ_i|χ_i⟩ for a change of the atomic orbitals φ, with O = ⟨φ|S|φ⟩ and V = ∂E/∂n:
 
-            χ = Σ f |ψ⟩⟨ψ|φ⟩ O^(-1/2) V O^(-1/2) + φ (X + X†).
+            χ = S (Σ f |ψ⟩⟨ψ|S|φ⟩ O^(-1/2) V O^(-1/2) + φ (X + X†)), and likewise for a change of S.
 
         X is the derivative through O^(-1/2). In the eigenvectors of O, whose eigenvalues are z,
         δO^(-1/2)_ij = −δO_ij / (√z_i √z_j (√z_i + √z_j)): Timrov et al., Phys. Rev. B 102, 235159 (2020).
         """
-        matrices = self.matrices
+        matrices, overlap = self.matrices, self.matrices.overlap
         potentials = self.evaluate(electrons.density).others[matrices.name]
 
-        def derivative(spin: int, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Real:
+        def derivative(block: Block, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Real:
             atomic = self._orbitals.rows(sphere, orbitals.dtype, team)
-            lengths, axes = np.linalg.eigh(overlaps(atomic, atomic, team))
+            with_overlap = overlap.apply(sphere, atomic, team)
+            lengths, axes = np.linalg.eigh(overlaps(atomic, with_overlap, team))
             roots = np.sqrt(np.maximum(lengths, 1e-12))
             lowdin = ((axes / roots) @ axes.conj().T)[:, matrices.rows]
-            raw = overlaps(atomic, orbitals, team)
+            raw = overlaps(with_overlap, orbitals, team)
             # The partners of the orthogonalised orbitals, as combinations of the bands.
-            partners = (matrices.block_diagonal(potentials[spin]) @ lowdin.conj().T @ raw * weights).conj().T
+            partners = (matrices.block_diagonal(potentials[block.spin]) @ lowdin.conj().T @ raw * weights).conj().T
             in_axes = (axes.conj().T @ raw @ partners @ axes[matrices.rows]) / -(
                 np.outer(roots, roots) * (roots[:, None] + roots)
             )
             through_overlap = axes @ (in_axes + in_axes.conj().T) @ axes.conj().T
-            total = combine(partners @ lowdin.conj().T, orbitals, team) + combine(through_overlap, atomic, team)
-            return of_rows(sphere, total.__getitem__, team)
+            direct, indirect = (
+                combine(partners @ lowdin.conj().T, orbitals, team),
+                combine(through_overlap, atomic, team),
+            )
+            result = of_rows(self._orbitals, sphere, overlap.apply(sphere, direct + indirect, team).__getitem__, team)
+            if overlap.is_identity:
+                return result
+            of_projectors = overlap.partners(sphere, atomic, direct + indirect / 2, team)
+            return result + of_rows(overlap.projectors, sphere, of_projectors.__getitem__, team)
 
         return sum_over_blocks(electrons.bands, shape, derivative)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ase_adaptive.basis.basis import Block
 from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.electrons.bands import Bands, Electrons
 from ase_adaptive.electrons.fields import Fields
@@ -35,7 +36,7 @@ class Kinetic(Term):
         return lambda spin, sphere, team: [Diagonal(self.diagonal(sphere))]
 
     def orbital_energy(self, bands: Bands) -> float:
-        def energy(_: int, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> float:
+        def energy(_: Block, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> float:
             return float(_populations(orbitals, weights) @ self.diagonal(sphere))
 
         return float(sum_over_blocks(bands, (), energy))
@@ -43,7 +44,7 @@ class Kinetic(Term):
     def stress(self, electrons: Electrons) -> Real:
         """σ = −Σ f |c|² T′ q ⊗ q / Ω, T′ being the slope of the diagonal in q²/2."""
 
-        def derivative(_: int, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Real:
+        def derivative(_: Block, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Real:
             slope = 1 + 3 * WALL_HEIGHT * self.ecut * self._depth(sphere) ** 2 / (self.smoothing or 1)
             return -(sphere.vectors.T * (slope * _populations(orbitals, weights))) @ sphere.vectors
 

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from ase_adaptive.basis.atomic_functions import AtomicFunctions
+from ase_adaptive.basis.basis import Block
 from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.crystal.structure import Structure
 from ase_adaptive.electrons.bands import Bands, Electrons
@@ -48,6 +49,8 @@ def uncoupled(channels: tuple[Channel, ...]) -> list[tuple[float, RadialFunction
 
 
 class NonlocalPseudo(Term):
+    """Of the norm-conserving atoms. The projectors of the others belong to ``terms/augmentation.py``."""
+
     name = "nonlocal pseudopotential"
 
     def __init__(self, structure: Structure) -> None:
@@ -64,19 +67,19 @@ class NonlocalPseudo(Term):
         return parts
 
     def orbital_energy(self, bands: Bands) -> float:
-        def energy(_: int, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> float:
+        def energy(_: Block, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> float:
             return float(self._strengths @ abs(self.projectors.project(sphere, orbitals, team)) ** 2 @ weights)
 
         return float(sum_over_blocks(bands, (), energy))
 
     def forces(self, electrons: Electrons) -> Real:
-        def forces(_: int, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Real:
+        def forces(_: Block, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Real:
             return -self.projectors.gradients(sphere, self._partners(sphere, orbitals, weights, team), team)
 
         return sum_over_blocks(electrons.bands, (len(self._structure), 3), forces)
 
     def stress(self, electrons: Electrons) -> Real:
-        def derivative(_: int, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Real:
+        def derivative(_: Block, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Real:
             return self.projectors.strain_derivative(sphere, self._partners(sphere, orbitals, weights, team), team)
 
         return sum_over_blocks(electrons.bands, (3, 3), derivative) / self._structure.volume

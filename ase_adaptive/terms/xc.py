@@ -11,7 +11,9 @@ from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.numerics.arrays import Complex, Real
 from ase_adaptive.runtime.threads import Team
 from ase_adaptive.terms.base import Contribution, Term
+from ase_adaptive.terms.density_matrices import DensityMatrices
 from ase_adaptive.xc import Functional
+from ase_adaptive.xc.at_points import differentiate, respond
 from ase_adaptive.xc.odd_extension import OddExtension
 
 # The functional's many temporaries stay in cache for so many points.
@@ -19,15 +21,19 @@ POINTS_AT_ONCE = 16384
 
 
 class ExchangeCorrelation(Term):
-    """Real-space arrays here are (spin, component, point): the value, then for a GGA the gradient."""
+    """Real-space arrays here are (spin, component, point): the value, then for a GGA the gradient.
+
+    The data sets of PAW-XML were made with no compensation charge in this term, so it is taken out of the density.
+    """
 
     name = "exchange-correlation"
 
-    def __init__(self, sites: Sites, functional: Functional, team: Team) -> None:
+    def __init__(self, sites: Sites, functional: Functional, team: Team, matrices: DensityMatrices) -> None:
         self._grid, self._functional, self._team = sites.grid, functional, team
-        if any(pseudo.core for pseudo in sites.structure.species):
+        if any(pseudo.core or pseudo.augmentation for pseudo in sites.structure.species):
             self._functional = OddExtension(functional)
         self._core = AtomicField(sites, lambda pseudo: pseudo.core)
+        self._excluded = None if all(species.augmentation.in_xc for species in matrices.species) else matrices
         self._last: tuple[Fields, Contribution, Real] | None = None
 
     def evaluate(self, density: Fields) -> Contribution:
@@ -38,55 +44,57 @@ class ExchangeCorrelation(Term):
         return self._evaluate(density)[0]
 
     def kernel(self, density: Fields, change: Fields) -> Contribution:
-        def respond(points: slice) -> None:
-            rho, delta = values[..., points], changes[..., points]
-            sigma, half = _contracted(rho, rho), _contracted(rho, delta)
-            delta_sigma = None if half is None else 2 * half
-            d_rho, d_sigma = self._functional.response(rho[:, 0], sigma, delta[:, 0], delta_sigma)
-            if d_sigma is not None:
-                delta[:, 1:] = _flux(d_sigma, rho) + _flux(self._functional.evaluate(rho[:, 0], sigma).d_sigma, delta)
-            delta[:, 0] = d_rho
+        with self._on_grid(self.with_core(density)) as values, self._on_grid(self._valence(change)) as changes:
+            self._over_points(
+                lambda some: respond(self._functional, values[..., some], changes[..., some]), values.shape[2]
+            )
+            return self._contribution(0.0, changes)
 
-        with self._on_grid(self.with_core(density)) as values, self._on_grid(change.smooth) as changes:
-            self._over_points(respond, values.shape[2])
-            return Contribution(potential=self._potential(changes))
-
-    def forces(self, electrons: Electrons) -> Real | float:
-        if not self._core.field.any():
-            return 0.0
-        return -self._core.gradients(np.mean(self.evaluate(electrons.density).potential, axis=0))
+    def forces(self, electrons: Electrons) -> Real:
+        potential = np.asarray(self.evaluate(electrons.density).potential, complex)
+        forces = -self._core.gradients(potential.mean(axis=0))
+        if matrices := self._excluded:
+            forces += matrices.charge_gradients(electrons.density.others[matrices.name], potential, outside_xc=True)
+        return forces
 
     def stress(self, electrons: Electrons) -> Real:
         """Dal Corso and Resta, Phys. Rev. B 50, 4327 (1994)."""
         xc, gradient_part = self._evaluate(electrons.density)
         potential = np.asarray(xc.potential, complex)
         dilution = xc.energy - self._grid.integrate(potential, self.with_core(electrons.density))
-        core = self._core.strain_derivative(potential.mean(axis=0))
-        return (dilution * np.eye(3) - gradient_part + core) / self._grid.volume
+        shapes = self._core.strain_derivative(potential.mean(axis=0))
+        if matrices := self._excluded:
+            shapes -= matrices.charge_strain_derivative(electrons.density.others[matrices.name], potential, True)
+        return (dilution * np.eye(3) - gradient_part + shapes) / self._grid.volume
+
+    def with_core(self, density: Fields) -> Complex:
+        """The density that the functional sees."""
+        return self._valence(density) + self._core.field / len(density.smooth)
+
+    def _valence(self, density: Fields) -> Complex:
+        if matrices := self._excluded:
+            return density.smooth - matrices.charge(density.others[matrices.name], outside_xc=True)
+        return density.smooth
 
     def _evaluate(self, density: Fields) -> tuple[Contribution, Real]:
         """Also ∫ ∂e/∂∇ρ ⊗ ∇ρ. The last result is kept for the forces and the stress."""
         if self._last is not None and self._last[0] is density:
             return self._last[1:]
 
-        def differentiate(points: slice) -> tuple[float, Real | float]:
-            rho, tensor = values[..., points], 0.0
-            result = self._functional.evaluate(rho[:, 0], _contracted(rho, rho))
-            if result.d_sigma is not None:
-                flux = _flux(result.d_sigma, rho)
-                tensor = np.vecdot(flux[:, :, None], rho[:, None, 1:]).sum(axis=0)
-                rho[:, 1:] = flux
-            rho[:, 0] = result.d_rho
-            return result.energy.sum(), tensor
+        def at(points: slice) -> tuple[float, Real | float]:
+            energy, tensor = differentiate(self._functional, values[..., points], with_tensor=True)
+            return energy.sum(), tensor
 
         with self._on_grid(self.with_core(density)) as values:
-            parts, element = self._over_points(differentiate, values.shape[2]), self._grid.volume / values.shape[2]
-            contribution = Contribution(float(sum(part[0] for part in parts) * element), self._potential(values))
+            parts, element = self._over_points(at, values.shape[2]), self._grid.volume / values.shape[2]
+            contribution = self._contribution(float(sum(part[0] for part in parts) * element), values)
         self._last = density, contribution, sum((part[1] for part in parts), np.zeros((3, 3))) * element
         return self._last[1:]
 
-    def with_core(self, density: Fields) -> Complex:
-        return density.smooth + self._core.field / len(density.smooth)
+    def _contribution(self, energy: float, derivatives: Real) -> Contribution:
+        potential, matrices = self._potential(derivatives), self._excluded
+        others = {matrices.name: -matrices.integrals(potential, outside_xc=True)} if matrices else {}
+        return Contribution(energy, potential, others)
 
     @contextmanager
     def _on_grid(self, fields: Complex) -> Iterator[Real]:
@@ -119,23 +127,3 @@ class ExchangeCorrelation(Term):
         return self._team.map(
             function, [slice(start, start + POINTS_AT_ONCE) for start in range(0, count, POINTS_AT_ONCE)]
         )
-
-
-def _contracted(a: Real, b: Real) -> Real | None:
-    """∇a·∇b in libxc's order of the spins, symmetric in a and b; None without gradients."""
-    if a.shape[1] == 1:
-        return None
-
-    def dot(s: int, t: int) -> Real:
-        return np.einsum("ap,ap->p", a[s, 1:], b[t, 1:])
-
-    if len(a) == 1:
-        return dot(0, 0)[None]
-    return np.array([dot(0, 0), dot(0, 1) if a is b else (dot(0, 1) + dot(1, 0)) / 2, dot(1, 1)])
-
-
-def _flux(d_sigma: Real | None, rho: Real) -> Real:
-    """∂e/∂∇ρ for each spin."""
-    assert d_sigma is not None
-    flux = 2 * d_sigma[::2, None] * rho[:, 1:]
-    return flux if len(rho) == 1 else flux + d_sigma[1] * rho[::-1, 1:]

@@ -26,6 +26,8 @@ class Functional(Protocol):
     ∇ρ↑·∇ρ↑, ∇ρ↑·∇ρ↓, ∇ρ↓·∇ρ↓. An LDA ignores it. Negative densities count as zero.
     """
 
+    def __hash__(self) -> int: ...
+
     @property
     def name(self) -> str: ...
 

@@ -1,4 +1,4 @@
-"""What is chosen for the user, from the atoms and the keywords. Hartree and Bohr from here down."""
+"""Resolves what the keywords leave open, such as ``ecut=None``, for given atoms. Hartree and Bohr from here down."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,7 +11,14 @@ from ase_adaptive.crystal.kpoints import Mesh
 from ase_adaptive.electrons.occupations import Filling
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.parameters import Settings
-from ase_adaptive.planning.choices.discretisation import KeptChoices, check_cutoff, choose_kpts, choose_shape, kept_for
+from ase_adaptive.planning.choices.discretisation import (
+    KeptChoices,
+    check_cutoff,
+    choose_density_cutoff,
+    choose_kpts,
+    choose_shape,
+    kept_for,
+)
 from ase_adaptive.planning.choices.electrons import choose_bands, choose_moments, make_smearing
 from ase_adaptive.planning.choices.electrostatics import Electrostatics, choose_electrostatics
 from ase_adaptive.planning.choices.hubbard import choose_hubbard_sites
@@ -31,6 +38,7 @@ __all__ = ["Choices", "KeptChoices", "choice_warnings", "choose"]
 class Choices:
     pseudos: tuple[Pseudopotential, ...]
     ecut: float
+    ecut_density: float
     kpts: MeshChoice | PointList
     shape: Shape
     first_cell: Real  # for which the automatic mesh and grid were chosen
@@ -49,6 +57,7 @@ def choose(
 ) -> Choices:
     cell = atoms.cell.array / Bohr
     ecut = max(pseudo.ecut for pseudo in pseudos) if settings.ecut is None else settings.ecut / Hartree
+    ecut_density = choose_density_cutoff(ecut, settings, pseudos)
     kept = kept_for(cell, kept)
     moments, fixed_moment = choose_moments(atoms, settings, pseudos)
     spins = 2 if moments.any() or fixed_moment is not None or settings.spinpol else 1
@@ -60,8 +69,9 @@ def choose(
     return Choices(
         pseudos=pseudos,
         ecut=ecut,
+        ecut_density=ecut_density,
         kpts=choose_kpts(atoms, settings, kept),
-        shape=choose_shape(atoms, cell, ecut, settings, kept),
+        shape=choose_shape(atoms, cell, ecut, ecut_density, settings, kept),
         first_cell=kept.first_cell,
         spins=spins,
         moments=moments,

@@ -14,6 +14,7 @@ from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.parameters import Settings, is_path
 from ase_adaptive.planning.sampling import MeshChoice, PointList, resolve_kpts
 from ase_adaptive.planning.vacuum import finite_axes
+from ase_adaptive.pseudo.base import Pseudopotential
 
 # Å. More than the displacements of finite differences and frozen phonons.
 NEARLY_SYMMETRIC = 0.05
@@ -56,9 +57,25 @@ def choose_kpts(atoms: Atoms, settings: Settings, kept: KeptChoices) -> MeshChoi
     return kept.kpts if kept.kpts and isinstance(fresh, MeshChoice) and fresh.automatic else fresh
 
 
-def choose_shape(atoms: Atoms, cell: Real, ecut: float, settings: Settings, kept: KeptChoices) -> Shape:
-    radius = math.sqrt(2 * ecut)
-    if 4 * sphere_extent(cell, radius).max() > LONGEST_GRID:
+def choose_density_cutoff(ecut: float, settings: Settings, pseudos: tuple[Pseudopotential, ...]) -> float:
+    """What the data sets need at their own cutoffs, scaled as ``ecut`` is to the highest of those."""
+    if settings.ecut_density is not None:
+        if settings.ecut_density / Hartree < 4 * ecut * (1 - 1e-6):
+            raise BadInput(
+                f"ecut_density={settings.ecut_density:g} eV cannot hold the density of orbitals with a cutoff of "
+                f"{ecut * Hartree:g} eV. Give at least four times that, or leave it out."
+            )
+        return max(settings.ecut_density / Hartree, 4 * ecut)
+    if all(pseudo.density_over_ecut == 4 for pseudo in pseudos):
+        return 4 * ecut
+    return ecut * max(pseudo.density_over_ecut * pseudo.ecut for pseudo in pseudos) / max(p.ecut for p in pseudos)
+
+
+def choose_shape(
+    atoms: Atoms, cell: Real, ecut: float, ecut_density: float, settings: Settings, kept: KeptChoices
+) -> Shape:
+    radius, of_density = math.sqrt(2 * ecut), math.sqrt(2 * ecut_density)
+    if 2 * sphere_extent(cell, of_density).max() > LONGEST_GRID:
         raise BadInput(
             f"The FFT grid would have more than {LONGEST_GRID:,} points along an axis. Check that ecut is in eV and "
             "the cell in Å."
@@ -68,15 +85,15 @@ def choose_shape(atoms: Atoms, cell: Real, ecut: float, settings: Settings, kept
         if not _holds(settings.gpts, least):
             raise BadInput(
                 f"gpts={settings.gpts} cannot hold the orbitals at this cutoff, which need at least {least}. "
-                f"Leave gpts out to get {default_shape(cell, 2 * radius)}."
+                f"Leave gpts out to get {default_shape(cell, of_density)}."
             )
         return settings.gpts
-    needed = smallest_shape(cell, 2 * radius)
+    needed = smallest_shape(cell, of_density)
     # Strain and rounding never leave a grid larger than this, but a damaged restart file may claim one.
     largest = tuple(2 * size + 24 for size in needed)
     if kept.shape and _holds(kept.shape, needed) and _holds(largest, kept.shape):
         return kept.shape
-    return default_shape(cell, 2 * radius, _divisions(atoms))
+    return default_shape(cell, of_density, _divisions(atoms))
 
 
 def _divisions(atoms: Atoms) -> list[int]:

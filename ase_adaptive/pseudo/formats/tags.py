@@ -1,9 +1,11 @@
-"""The tags of a UPF file. An XML parser refuses many real ones, and would expand entities."""
+"""The tags of a UPF or PAW-XML file. An XML parser refuses many real ones, and would expand entities."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
-from ase_adaptive.pseudo.formats.text import BeyondLimits, Malformed
+from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.pseudo.formats.text import BeyondLimits, Malformed, number, numbers
 
 MAX_TAGS = 2000
 MAX_DEPTH = 16
@@ -20,6 +22,7 @@ class Tag:
     name: str
     attributes: dict[str, str]
     body: str
+    tail: str = ""  # the text between its end and the next tag
 
 
 def read_tags(text: str) -> list[Tag]:
@@ -36,7 +39,8 @@ def read_tags(text: str) -> list[Tag]:
             while any(name == opened for opened, _, _ in unclosed):
                 opened, attributes, start = unclosed.pop()
                 # Data come before any inner tag, and nesting must not multiply the memory.
-                tags.append(Tag(opened, attributes, text[start : text.find("<", start)]))
+                tail = text[match.end() : max(text.find("<", match.end()), 0)] if opened == name else ""
+                tags.append(Tag(opened, attributes, text[start : text.find("<", start)], tail))
             if name == "UPF":
                 break
             continue
@@ -70,3 +74,43 @@ def _without(text: str, opening: str, closing: str) -> str:
             raise Malformed(f"it is truncated: {opening} is never closed")
         position = end.end() if closing.endswith(">") else text.find(">", end.end()) + 1 or len(text)
     return "".join([*kept, text[position:]])
+
+
+def only(tags: list[Tag], name: str) -> Tag:
+    found = [tag for tag in tags if tag.name == name]
+    if len(found) != 1:
+        raise Malformed(f"it has {len(found)} <{name}> sections" if found else f"<{name}> is missing")
+    return found[0]
+
+
+def leading_values(tag: Tag, count: int) -> Real:
+    """The first `count` values. Some generators write a few more than they announce."""
+    values = numbers(tag.body, f"<{tag.name}>")
+    if len(values) < count:
+        raise Malformed(f"<{tag.name}> has {len(values)} values, not {count}")
+    return values[:count]
+
+
+def attribute(tag: Tag, key: str) -> str:
+    if key not in tag.attributes:
+        raise Malformed(f"<{tag.name}> has no {key}")
+    return tag.attributes[key]
+
+
+def numeric(tag: Tag, key: str) -> float:
+    return number(attribute(tag, key), f"{key} in <{tag.name}>")
+
+
+def optional_numeric(tag: Tag, key: str) -> float:
+    """0 where a value that can be done without is absent, blank, or has overflowed its Fortran field."""
+    with suppress(Malformed):
+        return numeric(tag, key)
+    return 0.0
+
+
+def is_true(word: str) -> bool:
+    """Fortran reads a logical value from its first letter."""
+    flag = word.lstrip(".").upper()[:1]
+    if flag not in ("T", "1", "F", "0"):
+        raise Malformed(f"its header has {word[:30]!r} where T or F belongs")
+    return flag in ("T", "1")

@@ -12,7 +12,7 @@ MAX_MESH_POINTS = 20_000
 MAX_FUNCTIONS = 32
 # Far above any physical value, and far enough below overflow for every product that is formed later.
 MAX_MAGNITUDE = 1e30
-OTHER_FILE_ADVICE = 'Use a scalar-relativistic norm-conserving file, or pseudopotentials="pseudodojo".'
+OTHER_FILE_ADVICE = 'Use another scalar-relativistic file, or a table such as pseudopotentials="gpaw".'
 
 
 class Refused(Exception):

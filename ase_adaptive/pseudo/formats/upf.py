@@ -4,15 +4,24 @@ Generators follow pw.x's reader rather than a specification, so what it overlook
 """
 
 import re
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.pseudo.atom import MeshOrbital
+from ase_adaptive.pseudo.augmented import AugmentedData
 from ase_adaptive.pseudo.elements import MAX_L
-from ase_adaptive.pseudo.formats.tags import Tag, read_tags
+from ase_adaptive.pseudo.formats.tags import (
+    Tag,
+    attribute,
+    is_true,
+    leading_values,
+    numeric,
+    only,
+    optional_numeric,
+    read_tags,
+)
 from ase_adaptive.pseudo.formats.text import (
     Lines,
     Malformed,
@@ -27,15 +36,18 @@ from ase_adaptive.pseudo.formats.text import (
     numbers,
     whole,
 )
+from ase_adaptive.pseudo.formats.upf_augmentation import read_augmentation
 from ase_adaptive.pseudo.functionals import normalised_functional
 from ase_adaptive.pseudo.tabulated import RadialData
 
 RYDBERG = 0.5
+KINDS = {"NC": "NC", "SL": "NC", "NCPP": "NC", "US": "US", "USPP": "US", "PAW": "PAW"}
 Projectors = tuple[tuple[int, Real], ...]
 
 
 @dataclass(frozen=True)
 class _Header:
+    kind: str
     symbol: str
     valence: float
     functional: str | None
@@ -45,9 +57,9 @@ class _Header:
     projector_count: int
 
 
-def read_upf(text: str) -> RadialData:
+def read_upf(text: str) -> RadialData | AugmentedData:
     tags = _schema_as_v2(read_tags(text))
-    header_tag = _only(tags, "PP_HEADER")
+    header_tag = only(tags, "PP_HEADER")
     if header_tag.attributes:
         header = _header_v2(header_tag, tags)
         projectors, coupling = _nonlocal_v2(tags, header)
@@ -58,9 +70,9 @@ def read_upf(text: str) -> RadialData:
         orbitals = _orbitals_v1(tags, header)
 
     def on_mesh(name: str) -> Real:
-        return _values(_only(tags, name), header.points)
+        return leading_values(only(tags, name), header.points)
 
-    return RadialData(
+    data = RadialData(
         symbol=header.symbol,
         valence=checked_valence(header.valence, header.symbol),
         functional=header.functional,
@@ -73,6 +85,9 @@ def read_upf(text: str) -> RadialData:
         charge=on_mesh("PP_RHOATOM"),
         # A negative occupation marks an unbound state that only served to make a projector.
         orbitals=tuple(orbital for orbital in orbitals if orbital.occupation >= 0),
+    )
+    return (
+        data if header.kind == "NC" else read_augmentation(tags, data, header.kind == "PAW", not header_tag.attributes)
     )
 
 
@@ -90,74 +105,33 @@ def _schema_as_v2(tags: list[Tag]) -> list[Tag]:
     return converted
 
 
-def _only(tags: list[Tag], name: str) -> Tag:
-    found = [tag for tag in tags if tag.name == name]
-    if len(found) != 1:
-        raise Malformed(f"it has {len(found)} <{name}> sections" if found else f"<{name}> is missing")
-    return found[0]
-
-
-def _values(tag: Tag, count: int) -> Real:
-    """The first `count` values. Some generators write a few more than they announce."""
-    values = numbers(tag.body, f"<{tag.name}>")
-    if len(values) < count:
-        raise Malformed(f"<{tag.name}> has {len(values)} values, not {count}")
-    return values[:count]
-
-
-def _attribute(tag: Tag, key: str) -> str:
-    if key not in tag.attributes:
-        raise Malformed(f"<{tag.name}> has no {key}")
-    return tag.attributes[key]
-
-
-def _numeric(tag: Tag, key: str) -> float:
-    return number(_attribute(tag, key), f"{key} in <{tag.name}>")
-
-
-def _optional(tag: Tag, key: str) -> float:
-    """0 where a value that can be done without is absent, blank, or has overflowed its Fortran field."""
-    with suppress(Malformed):
-        return _numeric(tag, key)
-    return 0.0
-
-
-def _is_true(word: str) -> bool:
-    """Fortran reads a logical value from its first letter."""
-    flag = word.lstrip(".").upper()[:1]
-    if flag not in ("T", "1", "F", "0"):
-        raise Malformed(f"its header has {word[:30]!r} where T or F belongs")
-    return flag in ("T", "1")
-
-
-def _require_norm_conserving(kind: str, spin_orbit: bool) -> None:
-    if kind == "PAW":
-        raise Unsupported("is a PAW data set")
-    if kind in ("US", "USPP"):
-        raise Unsupported("is ultrasoft")
+def _checked_kind(kind: str, spin_orbit: bool) -> str:
+    """One of NC, US and PAW."""
     if spin_orbit:
         raise Unsupported("is fully relativistic (its projectors depend on j, for spin-orbit coupling)")
     if kind == "1/R":
         raise Unsupported("is the bare Coulomb potential of a nucleus")
-    if kind not in ("NC", "SL", "NCPP"):
+    if kind not in KINDS:
         raise Unsupported(f"is of type {kind[:30]!r}")
+    return KINDS[kind]
 
 
 def _header_v2(tag: Tag, tags: list[Tag]) -> _Header:
     def flag(key: str) -> bool:
-        return _is_true(tag.attributes.get(key) or "F")
+        return is_true(tag.attributes.get(key) or "F")
 
     implied = (kind for key, kind in (("is_paw", "PAW"), ("is_ultrasoft", "US"), ("is_coulomb", "1/R")) if flag(key))
-    _require_norm_conserving(next(implied, tag.attributes.get("pseudo_type", "").upper() or "NC"), flag("has_so"))
+    kind = _checked_kind(next(implied, tag.attributes.get("pseudo_type", "").upper() or "NC"), flag("has_so"))
     return _Header(
-        symbol=element(_attribute(tag, "element")),
-        valence=_numeric(tag, "z_valence"),
+        kind=kind,
+        symbol=element(attribute(tag, "element")),
+        valence=numeric(tag, "z_valence"),
         functional=normalised_functional(tag.attributes.get("functional", "")),
         has_core=flag("core_correction"),
         # Where the two differ, the mesh knows its own size better than the header does.
-        points=mesh_size(_optional(_only(tags, "PP_MESH"), "mesh") or _numeric(tag, "mesh_size")),
-        orbital_count=function_count(_optional(tag, "number_of_wfc"), "orbitals"),
-        projector_count=function_count(_numeric(tag, "number_of_proj"), "projectors"),
+        points=mesh_size(optional_numeric(only(tags, "PP_MESH"), "mesh") or numeric(tag, "mesh_size")),
+        orbital_count=function_count(optional_numeric(tag, "number_of_wfc"), "orbitals"),
+        projector_count=function_count(numeric(tag, "number_of_proj"), "projectors"),
     )
 
 
@@ -169,17 +143,18 @@ def _nonlocal_v2(tags: list[Tag], header: _Header) -> tuple[Projectors, Real]:
         raise Malformed(f"it has {present} <PP_BETA> sections, not {count}")
     if count == 0:
         return (), np.zeros((0, 0))
-    betas = [_only(tags, f"PP_BETA.{i + 1}") for i in range(count)]
-    # As in pw.x, all projectors end at the largest of their cutoff radii.
-    ends = [_optional(tag, "cutoff_radius_index") for tag in betas]
-    end = int(min(max(ends), header.points)) if min(ends) >= 1 else header.points
+    betas = [only(tags, f"PP_BETA.{i + 1}") for i in range(count)]
+    # As in pw.x, all projectors end at the largest of their cutoff radii, or with a PAW sphere if that is larger.
+    ends = [optional_numeric(tag, "cutoff_radius_index") for tag in betas]
+    spheres = [optional_numeric(tag, "cutoff_r_index") for tag in tags if tag.name == "PP_AUGMENTATION"]
+    end = int(min(max(ends + spheres * (header.kind == "PAW")), header.points)) if min(ends) >= 1 else header.points
     projectors = []
     for tag, own_end in zip(betas, ends, strict=True):
         # A projector may be written only as far as its own radius.
-        announced = _optional(tag, "size")
+        announced = optional_numeric(tag, "size")
         length = int(min(announced, header.points)) if 1 <= own_end <= announced else header.points
-        projectors.append((angular_momentum(_numeric(tag, "angular_momentum")), _values(tag, length)[:end]))
-    coupling = numbers(_only(tags, "PP_DIJ").body, "<PP_DIJ>")
+        projectors.append((angular_momentum(numeric(tag, "angular_momentum")), leading_values(tag, length)[:end]))
+    coupling = numbers(only(tags, "PP_DIJ").body, "<PP_DIJ>")
     if len(coupling) < count**2 or coupling[count**2 :].any():
         raise Malformed(f"<PP_DIJ> has {len(coupling)} values, not {count**2}")
     return tuple(projectors), coupling[: count**2].reshape(count, count)
@@ -193,12 +168,12 @@ def _is_used(l: float, occupation: float) -> bool:
 def _orbitals_v2(tags: list[Tag], header: _Header) -> list[MeshOrbital]:
     orbitals = []
     for i in range(header.orbital_count):
-        tag = _only(tags, f"PP_CHI.{i + 1}")
-        l, occupation = _numeric(tag, "l"), _numeric(tag, "occupation")
+        tag = only(tags, f"PP_CHI.{i + 1}")
+        l, occupation = numeric(tag, "l"), numeric(tag, "occupation")
         # Converters write 0 for an energy that they do not know.
-        energy = _optional(tag, "pseudo_energy") * RYDBERG or None
+        energy = optional_numeric(tag, "pseudo_energy") * RYDBERG or None
         if _is_used(l, occupation):
-            u = _values(tag, header.points)
+            u = leading_values(tag, header.points)
             orbitals.append(MeshOrbital(tag.attributes.get("label", ""), angular_momentum(l), occupation, energy, u))
     return orbitals
 
@@ -206,7 +181,7 @@ def _orbitals_v2(tags: list[Tag], header: _Header) -> list[MeshOrbital]:
 def _header_v1(tag: Tag, tags: list[Tag]) -> _Header:
     lines = Lines(tag.body)
     _, symbol, kind, has_core = (re.split(r"[\s,]+", line.strip())[0] for line in lines.take(4, "the header"))
-    _require_norm_conserving(kind.upper(), spin_orbit=_has_j_v1(tags))
+    kind = _checked_kind(kind.upper(), spin_orbit=_has_j_v1(tags))
     # Up to four words name the parts of the functional; a short name and a label may follow.
     words = re.split("(?i)exchange", lines.take(1, "the functional")[0])[0].split()
     functional = words[:4] if len(words) > 3 else dict.fromkeys(words)
@@ -215,10 +190,11 @@ def _header_v1(tag: Tag, tags: list[Tag]) -> _Header:
     (points,) = lines.leading(1, "the number of mesh points")
     orbital_count, projector_count = lines.leading(2, "the numbers of orbitals and projectors")
     return _Header(
+        kind=kind,
         symbol=element(symbol),
         valence=valence,
         functional=normalised_functional(" ".join(functional)),
-        has_core=_is_true(has_core),
+        has_core=is_true(has_core),
         points=mesh_size(points),
         orbital_count=function_count(orbital_count, "orbitals"),
         projector_count=function_count(projector_count, "projectors"),
@@ -244,7 +220,7 @@ def _nonlocal_v1(tags: list[Tag], header: _Header) -> tuple[Projectors, Real]:
         projectors.append((l, lines.wrapped(length, "<PP_BETA>")))
     coupling = np.zeros((count, count))
     if count:
-        lines = Lines(_only(tags, "PP_DIJ").body)
+        lines = Lines(only(tags, "PP_DIJ").body)
         for _ in range(whole(lines.leading(1, "<PP_DIJ>")[0], "the length of <PP_DIJ>", 0, count**2)):
             *indices, value = lines.leading(3, "<PP_DIJ>")
             i, j = (whole(index, "an index in <PP_DIJ>", 1, count) - 1 for index in indices)
@@ -255,10 +231,10 @@ def _nonlocal_v1(tags: list[Tag], header: _Header) -> tuple[Projectors, Real]:
 def _orbitals_v1(tags: list[Tag], header: _Header) -> list[MeshOrbital]:
     if header.orbital_count == 0:
         return []
-    lines = Lines(_only(tags, "PP_PSWFC").body)
+    lines = Lines(only(tags, "PP_PSWFC").body)
     orbitals = []
     # The header lists the orbitals too, after its eleven lines of values and a caption.
-    listed = [line.split() for line in _only(tags, "PP_HEADER").body.split("\n") if line.strip()][12:]
+    listed = [line.split() for line in only(tags, "PP_HEADER").body.split("\n") if line.strip()][12:]
     for i in range(header.orbital_count):
         try:
             label, l, occupation = _orbital_heading(lines.words("<PP_PSWFC>"))

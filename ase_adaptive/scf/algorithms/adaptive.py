@@ -8,8 +8,8 @@ from ase_adaptive.scf.algorithms.newton import Quadratic, lanczos
 from ase_adaptive.scf.algorithms.protocol import Iterate, ModelledProblem, Response, S, Trial, residual
 from ase_adaptive.scf.algorithms.secants import CorrectedResponse, Secants
 
-# Lengths are √⟨δV, −χ₀ δV⟩, and these two are per √atom: the longest first step, and the way after which the
-# problem's response is made anew.
+# Lengths are √⟨δV, −χ₀ δV⟩, and these two are per √atom: the first trust radius, and the summed length of steps
+# after which the model of the response is rebuilt.
 FIRST_RADIUS = 0.25
 RESPONSE_RANGE = 0.01
 # The eigensolver's error in the energy, over the squared length of the step. Secants from earlier geometries make

@@ -17,7 +17,7 @@ from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.scf.algorithms.secants import CorrectedResponse
 
 MAX_MODES = 200
-# The least curvature that is believed of a mode that only the model knows.
+# The floor on the curvature of a mode that no secant has measured.
 LEAST_MODELLED_CURVATURE = 0.3
 # A measured curvature may be less, but changes by about this for each unit of length along the mode.
 ANHARMONICITY = 5.0

@@ -39,7 +39,7 @@ class Problem(Protocol[S]):
 
 
 class Response(Protocol):
-    """Cheap likenesses of the two halves of the Jacobian. They act on the ``resolved`` entries of a vector."""
+    """Cheap approximations to the two halves of the Jacobian. They act on the ``resolved`` entries of a vector."""
 
     def screening(self, potential: Real) -> Real:
         """−χ₀ δV: the density that a potential pushes away. Symmetric and never negative."""

@@ -1,0 +1,153 @@
+"""The on-site density matrices ρ_ij = Σ f ⟨ψ|p_i⟩⟨p_j|ψ⟩ of ultrasoft and PAW atoms, and the charge they add."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ase_adaptive.basis.atomic_fields import Sites
+from ase_adaptive.basis.basis import Block
+from ase_adaptive.basis.multipole_fields import MultipoleField
+from ase_adaptive.crystal.symmetry import Symmetry
+from ase_adaptive.electrons.bands import Bands
+from ase_adaptive.electrons.overlap import Overlap
+from ase_adaptive.numerics.arrays import Complex, Integers, Real
+from ase_adaptive.numerics.harmonics import rotation_matrix
+from ase_adaptive.pseudo.augmentation import Augmentation
+from ase_adaptive.pseudo.base import Pseudopotential
+from ase_adaptive.runtime.threads import Team
+
+# Electrons that a Hartree of on-site potential pushes out of one entry, in the SCF's model of the response.
+ONSITE_SCREENING = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Species:
+    """The atoms of one data set."""
+
+    pseudo: Pseudopotential
+    augmentation: Augmentation
+    atoms: Integers
+    rows: slice  # of the overlap's projectors
+    entries: slice  # of the component
+    charges: MultipoleField
+
+    def of(self, values: Real) -> Real:
+        """Its part of the component, of shape (spin, atom, pair)."""
+        return values[:, self.entries].reshape(len(values), len(self.atoms), -1)
+
+
+class DensityMatrices:
+    """The component of the mixed vector. Each matrix is packed, so that the dot product of two is their trace."""
+
+    name = "augmentation"
+
+    def __init__(self, sites: Sites, symmetry: Symmetry, team: Team) -> None:
+        self.overlap, self._symmetry, self._waves = Overlap(sites.structure), symmetry, len(sites.grid)
+        self.species: list[Species] = []
+        row = self.size = 0
+        for pseudo, atoms in sites.structure.species.items():
+            if augmentation := pseudo.augmentation:
+                rows = slice(row, row := row + len(atoms) * len(augmentation.overlap))
+                entries = slice(self.size, self.size + len(atoms) * len(augmentation.multipoles))
+                charges = MultipoleField(sites, atoms, augmentation.radials, team)
+                self.species.append(Species(pseudo, augmentation, atoms, rows, entries, charges))
+                self.size = entries.stop
+        self._last: tuple[Real, dict[bool, Complex]] | None = None
+
+    def of_bands(self, bands: Bands, weights: Real | None = None) -> Real:
+        """With other ``weights`` than the occupations, for a local density of states."""
+        basis, shares = bands.basis, bands.weights if weights is None else weights
+
+        def matrices(block: Block, team: Team) -> Real:
+            chosen, result = np.flatnonzero(shares[block]), np.zeros((basis.spins, self.size))
+            if len(chosen):
+                some = slice(chosen[0], chosen[-1] + 1)
+                amplitudes = self.overlap.projectors.project(basis.spheres[block.k], bands.orbitals[block][some], team)
+                for species in self.species:
+                    by_atom = amplitudes[species.rows].reshape(len(species.atoms), -1, amplitudes.shape[1])
+                    products = ((by_atom * shares[block][some]) @ by_atom.conj().mT).real
+                    result[block.spin, species.entries] = species.augmentation.packed(products).ravel()
+            return result
+
+        total = sum(basis.team.share(matrices, list(bands.orbitals)), np.zeros((basis.spins, self.size)))
+        return self.symmetrised(basis.ranks.sum(total))
+
+    def of_free_atoms(self, moments: Real, spins: int) -> Real:
+        values = np.zeros((spins, self.size))
+        for species in self.species:
+            charge, spin = (species.augmentation.spherical(matrix) for matrix in species.pseudo.atom.matrices)
+            polarised = np.multiply.outer([1, -1], np.outer(moments[species.atoms], spin))
+            species.of(values)[...] = charge if spins == 1 else (charge + polarised) / 2
+        return values
+
+    def symmetrised(self, values: Real) -> Real:
+        if len(self._symmetry) == 1:
+            return values
+        result = np.empty_like(values)
+        for species, turns in zip(self.species, self._turns, strict=True):
+            shifted, turned = (
+                np.searchsorted(species.atoms, images[:, species.atoms])
+                for images in (self._symmetry.shift_images, self._symmetry.images)
+            )
+            matrices = species.augmentation.unpacked(species.of(values)[:, shifted].mean(axis=1))
+            total = sum(turn.T @ matrices[:, images] @ turn for turn, images in zip(turns, turned, strict=True))
+            species.of(result)[...] = species.augmentation.packed(np.asarray(total) / len(turns))
+        return result
+
+    def model_screening(self, potential: Real) -> Real:
+        return ONSITE_SCREENING * 2 / len(potential) * potential
+
+    def model_kernel(self, change: Real) -> Real:
+        return np.zeros_like(change)
+
+    def charge(self, values: Real, outside_xc: bool = False) -> Complex | float:
+        """n̂ = Σ ρ_ij Q_ij; or just the part of it that exchange and correlation do not see.
+
+        The last result is kept, since the density and then that term ask for the same one.
+        """
+        if self._last is None or self._last[0] is not values:
+            parts: dict[bool, Complex] = {}
+            for species, coefficients in self._multipoles(values, False):
+                in_xc = species.augmentation.in_xc
+                parts[in_xc] = species.charges.field(coefficients) + parts.get(in_xc, 0)
+            self._last = values, parts
+        return self._last[1].get(False, 0.0) + (0.0 if outside_xc else self._last[1].get(True, 0.0))
+
+    def integrals(self, potentials: Complex, outside_xc: bool = False) -> Real:
+        """∫ V Q_ij: the adjoint of ``charge``."""
+        result = np.zeros((len(potentials), self.size))
+        for species in self._chosen(outside_xc):
+            species.of(result)[...] = species.charges.integrals(potentials) @ species.augmentation.multipoles.T
+        return result
+
+    def charge_gradients(self, values: Real, potentials: Complex, outside_xc: bool = False) -> Real:
+        """∂/∂τ ∫ V n̂ at fixed ρ_ij."""
+        result = np.zeros((len(self.overlap.structure), 3))
+        for species, coefficients in self._multipoles(values, outside_xc):
+            result[species.atoms] = species.charges.gradients(coefficients, potentials)
+        return result
+
+    def charge_strain_derivative(self, values: Real, potentials: Complex, outside_xc: bool = False) -> Real:
+        parts = (s.charges.strain_derivative(c, potentials) for s, c in self._multipoles(values, outside_xc))
+        return sum(parts, np.zeros((3, 3)))
+
+    def _chosen(self, outside_xc: bool) -> list[Species]:
+        return [species for species in self.species if not (outside_xc and species.augmentation.in_xc)]
+
+    def _multipoles(self, values: Real, outside_xc: bool) -> Iterator[tuple[Species, Real]]:
+        for species in self._chosen(outside_xc):
+            yield species, species.of(values) @ species.augmentation.multipoles
+
+    @cached_property
+    def _turns(self) -> list[Real]:
+        """For each species, each rotation's matrix on the projectors of one atom."""
+        rotations, turns = self._symmetry.cartesian_rotations, []
+        for species in self.species:
+            turn, start = np.zeros((len(rotations), *species.augmentation.overlap.shape)), 0
+            for l in species.augmentation.degrees:
+                block = slice(start, start := start + 2 * l + 1)
+                turn[:, block, block] = rotation_matrix(l, rotations)
+            turns.append(turn)
+        return turns

@@ -1,0 +1,47 @@
+"""A functional on arrays of shape (spin, component, point): the density, then for a GGA its gradient."""
+
+import numpy as np
+
+from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.xc.functional import Functional
+
+
+def differentiate(functional: Functional, rho: Real, with_tensor: bool = False) -> tuple[Real, Real | float]:
+    """Overwrite the array with ∂e/∂ρ and ∂e/∂∇ρ. Returns e at each point, and if asked Σ ∂e/∂∇ρ ⊗ ∇ρ."""
+    result, tensor = functional.evaluate(rho[:, 0], _contracted(rho, rho)), 0.0
+    if result.d_sigma is not None:
+        flux = _flux(result.d_sigma, rho)
+        if with_tensor:
+            tensor = np.vecdot(flux[:, :, None], rho[:, None, 1:]).sum(axis=0)
+        rho[:, 1:] = flux
+    rho[:, 0] = result.d_rho
+    return result.energy, tensor
+
+
+def respond(functional: Functional, rho: Real, delta: Real) -> None:
+    """Overwrite a change of the density with the changes of ∂e/∂ρ and ∂e/∂∇ρ that it causes."""
+    sigma, half = _contracted(rho, rho), _contracted(rho, delta)
+    d_rho, d_sigma = functional.response(rho[:, 0], sigma, delta[:, 0], None if half is None else 2 * half)
+    if d_sigma is not None:
+        delta[:, 1:] = _flux(d_sigma, rho) + _flux(functional.evaluate(rho[:, 0], sigma).d_sigma, delta)
+    delta[:, 0] = d_rho
+
+
+def _contracted(a: Real, b: Real) -> Real | None:
+    """∇a·∇b in libxc's order of the spins, symmetric in a and b; None without gradients."""
+    if a.shape[1] == 1:
+        return None
+
+    def dot(s: int, t: int) -> Real:
+        return np.einsum("ap,ap->p", a[s, 1:], b[t, 1:])
+
+    if len(a) == 1:
+        return dot(0, 0)[None]
+    return np.array([dot(0, 0), dot(0, 1) if a is b else (dot(0, 1) + dot(1, 0)) / 2, dot(1, 1)])
+
+
+def _flux(d_sigma: Real | None, rho: Real) -> Real:
+    """∂e/∂∇ρ for each spin."""
+    assert d_sigma is not None
+    flux = 2 * d_sigma[::2, None] * rho[:, 1:]
+    return flux if len(rho) == 1 else flux + d_sigma[1] * rho[::-1, 1:]
