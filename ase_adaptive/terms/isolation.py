@@ -55,12 +55,13 @@ class Isolation(Term):
     def stress(self, electrons: Electrons) -> Real:
         """W has no simple derivative by the strain, but is so smooth that a central difference is exact to 1e-9."""
         charge, step = electrons.density.total - self._ions.field, 1e-5
-        coarse, derivative = self._coarse(charge), np.zeros((3, 3))
+        pairs, derivative = _autocorrelation(self._coarse(charge)), np.zeros((3, 3))
         for a, b in zip(*np.triu_indices(3), strict=True):
             strain = np.zeros((3, 3))
             strain[a, b] = step
-            wider, narrower = (self._spectrum_for(self._grid.cell @ (np.eye(3) + s * strain)) for s in (1, -1))
-            derivative[a, b] = derivative[b, a] = np.vdot(coarse, _convolve(coarse, wider - narrower)) / (4 * step)
+            cells = (self._grid.cell @ (np.eye(3) + sign * strain) for sign in (1, -1))
+            wider, narrower = (np.vdot(pairs, self._interaction(cell)) for cell in cells)
+            derivative[a, b] = derivative[b, a] = (wider - narrower) / (4 * step)
         derivative += self._offset * self._grid.total(charge) * np.eye(3)
         return (derivative - self._ions.strain_derivative(self._convolved(charge))) / self._grid.volume
 
@@ -74,22 +75,22 @@ class Isolation(Term):
 
     @cached_property
     def _spectrum(self) -> Real:
-        return self._spectrum_for(self._grid.cell)
+        return np.fft.rfftn(self._interaction(self._grid.cell)).real.copy()
 
-    def _spectrum_for(self, cell: Real) -> Real:
-        """The Fourier transform of W on the padded coarse grid."""
+    def _interaction(self, cell: Real) -> Real:
+        """W on the padded coarse grid. That is large, so it is filled a plane at a time."""
         intervals, volume = self._intervals, abs(np.linalg.det(cell))
         g2 = _squared_lengths([_signed(n) for n in intervals], reciprocal_cell(cell))
         g2[0, 0, 0] = np.inf
         periodic = np.fft.fftn(4 * np.pi * np.exp(-g2 * SOFTENING**2 / 4) / g2).real - np.pi * SOFTENING**2
         steps = [_signed(2 * len(matrix)) for matrix in self._spread]
-        r = np.sqrt(_squared_lengths(steps, cell / intervals[:, None]))
-        free = np.divide(
-            1 - erfc(r / SOFTENING), r, out=np.full(r.shape, 2 / (np.sqrt(np.pi) * SOFTENING)), where=r > 0
-        )
-        return np.fft.rfftn(
-            free - periodic[np.ix_(*(s % n for s, n in zip(steps, intervals, strict=True)))] / volume
-        ).real
+        result = periodic[np.ix_(*(s % n for s, n in zip(steps, intervals, strict=True)))]
+        result /= -volume
+        for plane, x in zip(result, steps[0][:, None], strict=True):
+            (r,) = np.sqrt(_squared_lengths([x, *steps[1:]], cell / intervals[:, None]))
+            at_zero = np.full(r.shape, 2 / (np.sqrt(np.pi) * SOFTENING))
+            plane += np.divide(1 - erfc(r / SOFTENING), r, out=at_zero, where=r > 0)
+        return result
 
 
 def _interpolation(points: Real, intervals: int) -> Real:
@@ -112,6 +113,11 @@ def _convolve(values: Real, spectrum: Real) -> Real:
     padded, axes = [2 * n for n in values.shape], (0, 1, 2)
     result = np.fft.irfftn(np.fft.rfftn(values, padded, axes) * spectrum, padded, axes)
     return result[tuple(slice(n) for n in values.shape)]
+
+
+def _autocorrelation(values: Real) -> Real:
+    padded, axes = [2 * n for n in values.shape], (0, 1, 2)
+    return np.fft.irfftn(abs(np.fft.rfftn(values, padded, axes)) ** 2, padded, axes)
 
 
 def _signed(count: int) -> Integers:
