@@ -72,7 +72,9 @@ def table_pseudopotential(entry: TableEntry) -> Pseudopotential:
 
 def _not_in_table(symbol: str, what: str) -> BadInput:
     others = [entry.name for entry in entries() if entry.symbol == symbol]
-    remedy = f"Choose one of {', '.join(others)}, or give a file" if others else "Give a file, or a table such as 'gpaw'"
+    remedy = (
+        f"Choose one of {', '.join(others)}, or give a file" if others else "Give a file, or a table such as 'gpaw'"
+    )
     example = repr(others[-1]) if others else "path"
     return BadInput(
         f"The embedded GTH table has no {what} for {symbol}. {remedy}: pseudopotentials={{'{symbol}': {example}, ...}}."

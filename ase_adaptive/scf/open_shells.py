@@ -14,6 +14,7 @@ from ase_adaptive.terms.density_matrices import DensityMatrices
 WIDTH = 0.3
 GAIN = 1.0
 
+
 class OpenShells:
     def __init__(self, matrices: DensityMatrices, coarse: Grid) -> None:
         self.name, self._size, self._sites = matrices.name, matrices.size, Sites(coarse, matrices.overlap.structure)
@@ -22,7 +23,11 @@ class OpenShells:
         self._shapes = {}
         for s in matrices.species:
             width = WIDTH * s.augmentation.radius
-            mean = (q * q * Gaussian(1, width).form_factor(q) * s.pseudo.atom.spin_density.form_factor(q)).sum() * q[1] / (2 * np.pi**2)
+            mean = (
+                (q * q * Gaussian(1, width).form_factor(q) * s.pseudo.atom.spin_density.form_factor(q)).sum()
+                * q[1]
+                / (2 * np.pi**2)
+            )
             self._shapes[s.pseudo] = Gaussian(GAIN / mean, width)
 
     def potential(self, onsite: Real) -> Complex:

@@ -38,8 +38,8 @@ POLARISABILITY_RANGE = 0.2
 XC_SHARE = 1.2
 # That kernel diverges in the vacuum, so it is frozen under this density.
 LEAST_DENSITY = 2e-3
-AUG=1
-SHELL=1
+AUG = 1
+SHELL = 1
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,11 @@ class LocalResponse:
         self._filtered_gradient = 1j * coarse.g_vectors / np.sqrt(1 + coarse.g2**2 / (4 * polarisability.squared_gap))
         self._components, self._layout = model.components, replace(model.layout, waves=len(coarse))
 
-        density = state.electrons.density.smooth + model.xc._core.field / self._spins if AUG else model.xc.with_core(state.electrons.density)
+        density = (
+            state.electrons.density.smooth + model.xc._core.field / self._spins
+            if AUG
+            else model.xc.with_core(state.electrons.density)
+        )
         density = local_means(density, model.basis.grid, coarse)
         self._shells = OpenShells(model.matrices, coarse) if SHELL and model.matrices.species else None
         rho = np.maximum(density, LEAST_DENSITY / self._spins).reshape(self._spins, -1)
