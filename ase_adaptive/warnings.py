@@ -87,3 +87,15 @@ class LostConstraintWarning(AdaptiveDFTWarning):
 
 class OutputWarning(AdaptiveDFTWarning):
     """The log or the checkpoint cannot be written. The calculation goes on."""
+
+
+class LauncherWarning(AdaptiveDFTWarning):
+    """srun has started several tasks without MPI, so each does the whole calculation."""
+
+
+class MemoryLimitWarning(AdaptiveDFTWarning):
+    """The first geometry fits into the memory, but later ones would not."""
+
+
+class OverlappingSpheresWarning(AdaptiveDFTWarning):
+    """The augmentation spheres of two atoms overlap further than their data sets were made for."""

@@ -133,6 +133,6 @@ def test_troubleshooting_quotes_every_message_and_no_other() -> None:
     strings = "\n".join(wording(node) for node in nodes if isinstance(node, ast.Constant | ast.JoinedStr))
     assert [quote for quote, pattern in zip(quotes, patterns, strict=True) if not pattern.search(strings)] == []
 
-    given = [message for path, tree in trees.items() if path.parent.name != "cli" for message in messages(tree)]
+    given = [message for path, tree in trees.items() if ROOT / "ase_adaptive" / "cli" not in path.parents for message in messages(tree)]
     assert len(given) > 80
     assert [message for message in given if not any(pattern.search(message) for pattern in patterns)] == []

@@ -23,7 +23,7 @@ from ase_adaptive.runtime.launcher import processes_on_node, processes_sharing_c
 from ase_adaptive.runtime.machine import default_threads, memory_limit
 from ase_adaptive.runtime.ranks import Ranks
 from ase_adaptive.runtime.world import SWITCH, ranks_of, tasks_without_mpi
-from ase_adaptive.warnings import AdaptiveDFTWarning
+from ase_adaptive.warnings import LauncherWarning, MemoryLimitWarning
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,12 +82,12 @@ def make_plan(
 
 def machine_warnings(plan: Plan) -> Iterator[Warning]:
     if plan.settings.communicator is None and plan.ranks.size == 1 and (tasks := tasks_without_mpi()):
-        yield AdaptiveDFTWarning(
+        yield LauncherWarning(
             f"srun has started {tasks} tasks without MPI, so each does the whole calculation and writes the same "
             f"files. Give srun --mpi=pmix or --mpi=pmi2, or one task. If they work independently, set {SWITCH}=0."
         )
     if plan.fits_only_at_first:
-        yield AdaptiveDFTWarning(
+        yield MemoryLimitWarning(
             f"One geometry fits into {memory_allowance(plan.settings) / 1e9:.3g} GB, but later ones would need about "
             f"{plan.peaks.later / 1e9:.3g} GB. If the atoms will move, ask for more memory, or set warm_start=False."
         )
