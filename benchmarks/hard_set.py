@@ -1,9 +1,11 @@
 """The hard systems with our default scheme, and with pw.x at its default mixing.
 
     python benchmarks/hard_set.py FOLDER [--pw "pw.x"] [--only NAME ...]
+    python benchmarks/hard_set.py gpaw --ecut 500 --results results/hard_set_gpaw
 
-FOLDER holds PseudoDojo's PBE files, named like Fe.upf. We run at the default convergence. pw.x gets conv_thr=1e-7,
-which is looser, its default 100 iterations, and more bands than its default.
+FOLDER holds PseudoDojo's PBE files, named like Fe.upf. The name of a table in its place serves all systems, those with
+lanthanides too. We run at the default convergence. pw.x gets conv_thr=1e-7, which is looser,
+its default 100 iterations, and more bands than its default.
 Each run is saved in --results as it ends, and is not repeated.
 """
 
@@ -72,6 +74,7 @@ def cells(run: Record | None) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
+    parser.add_argument("--ecut", type=float, help="in eV, in place of each system's own")
     parser.add_argument("--pw", help="the command that runs pw.x")
     parser.add_argument("--only", nargs="+", metavar="NAME", help="the systems to run, as the table names them")
     parser.add_argument("--results", type=Path, default=Path("results/hard_set"))
@@ -80,6 +83,9 @@ def main() -> None:
     systems = [
         (name, atoms, {"pseudopotentials": str(args.folder.resolve())} | given) for name, atoms, given in hard_systems()
     ]
+    changes = {} if args.folder.is_dir() else {"pseudopotentials": str(args.folder)}
+    changes |= {"ecut": args.ecut} if args.ecut else {}
+    systems = [(name, atoms, given | changes) for name, atoms, given in systems]
     if args.only:
         if unknown := set(args.only) - {name for name, _, _ in systems}:
             parser.error(f"there is no system called {', '.join(sorted(unknown))}")

@@ -12,7 +12,10 @@ from ase_adaptive.pseudo.atom import MeshOrbital, unpaired_electrons
 from ase_adaptive.pseudo.base import AtomicOrbital, PseudoAtom, Pseudopotential
 from ase_adaptive.pseudo.cutoff import cutoff_from_orbitals
 from ase_adaptive.pseudo.elements import LETTERS, capacity, valence_shells
-from ase_adaptive.pseudo.tabulated import ATOM_STEP, MAX_REACH, RadialData
+from ase_adaptive.pseudo.tabulated import ATOM_STEP, RadialData
+
+# Even the outer shell of caesium has only 1e-6 of its charge beyond this radius.
+ORBITAL_REACH = 25.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +29,8 @@ class AugmentedAtom:
 
     def atom(self, pseudo: Pseudopotential) -> PseudoAtom:
         data, points = self.data, self.charges.shape[-1]
-        r = np.arange(ATOM_STEP / 4, min(data.r[-1], MAX_REACH), ATOM_STEP / 2)
-        weights, degrees = np.full_like(r, ATOM_STEP / 2), np.array([l for l, _ in data.projectors])
+        r = np.arange(ATOM_STEP / 2, min(data.r[-1], ORBITAL_REACH), ATOM_STEP)
+        weights, degrees = np.full_like(r, ATOM_STEP), np.array([l for l, _ in data.projectors])
         orbitals, matrices, charges = [], [], []
         for orbital in data.orbitals:
             amplitudes = self.weighted_projectors @ orbital.u[:points] * (degrees == orbital.l)

@@ -32,7 +32,7 @@ class Scratch:
     def array(self, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
         """An uninitialised array, aligned to a cache line, valid until this thread asks for the name again.
 
-        It is for kernels that call no other. Code that calls other code while it needs the array must ``lend`` it instead.
+        It is for kernels. Code that calls other code while it needs the array must ``lend`` it instead.
         """
         size, named = math.prod(shape) * np.dtype(dtype).itemsize, self._own.named
         if name not in named or len(named[name]) < size:

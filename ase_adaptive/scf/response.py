@@ -38,8 +38,6 @@ POLARISABILITY_RANGE = 0.2
 XC_SHARE = 1.2
 # That kernel diverges in the vacuum, so it is frozen under this density.
 LEAST_DENSITY = 2e-3
-AUG = 1
-SHELL = 1
 
 
 @dataclass(frozen=True)
@@ -108,13 +106,10 @@ class LocalResponse:
         self._filtered_gradient = 1j * coarse.g_vectors / np.sqrt(1 + coarse.g2**2 / (4 * polarisability.squared_gap))
         self._components, self._layout = model.components, replace(model.layout, waves=len(coarse))
 
-        density = (
-            state.electrons.density.smooth + model.xc._core.field / self._spins
-            if AUG
-            else model.xc.with_core(state.electrons.density)
-        )
-        density = local_means(density, model.basis.grid, coarse)
-        self._shells = OpenShells(model.matrices, coarse) if SHELL and model.matrices.species else None
+        # The augmentation charge counts here even where the functional does not see it, in place of the on-site kernel.
+        density = local_means(state.electrons.density.smooth + model.xc.core / self._spins, model.basis.grid, coarse)
+        has_paw = any(species.augmentation.waves for species in model.matrices.species)
+        self._shells = OpenShells(model.matrices, coarse) if has_paw else None
         rho = np.maximum(density, LEAST_DENSITY / self._spins).reshape(self._spins, -1)
         columns = [
             get_functional("LDA").response(rho, None, unit[:, None] + 0 * rho, None)[0] for unit in np.eye(self._spins)

@@ -44,7 +44,7 @@ class ExchangeCorrelation(Term):
         return self._evaluate(density)[0]
 
     def kernel(self, density: Fields, change: Fields) -> Contribution:
-        with self._on_grid(self.with_core(density)) as values, self._on_grid(self._valence(change)) as changes:
+        with self._on_grid(self._with_core(density)) as values, self._on_grid(self._valence(change)) as changes:
             self._over_points(
                 lambda some: respond(self._functional, values[..., some], changes[..., some]), values.shape[2]
             )
@@ -61,13 +61,17 @@ class ExchangeCorrelation(Term):
         """Dal Corso and Resta, Phys. Rev. B 50, 4327 (1994)."""
         xc, gradient_part = self._evaluate(electrons.density)
         potential = np.asarray(xc.potential, complex)
-        dilution = xc.energy - self._grid.integrate(potential, self.with_core(electrons.density))
+        dilution = xc.energy - self._grid.integrate(potential, self._with_core(electrons.density))
         shapes = self._core.strain_derivative(potential.mean(axis=0))
         if matrices := self._excluded:
             shapes -= matrices.charge_strain_derivative(electrons.density.others[matrices.name], potential, True)
         return (dilution * np.eye(3) - gradient_part + shapes) / self._grid.volume
 
-    def with_core(self, density: Fields) -> Complex:
+    @property
+    def core(self) -> Complex:
+        return self._core.field
+
+    def _with_core(self, density: Fields) -> Complex:
         """The density that the functional sees."""
         return self._valence(density) + self._core.field / len(density.smooth)
 
@@ -85,7 +89,7 @@ class ExchangeCorrelation(Term):
             energy, tensor = differentiate(self._functional, values[..., points], with_tensor=True)
             return energy.sum(), tensor
 
-        with self._on_grid(self.with_core(density)) as values:
+        with self._on_grid(self._with_core(density)) as values:
             parts, element = self._over_points(at, values.shape[2]), self._grid.volume / values.shape[2]
             contribution = self._contribution(float(sum(part[0] for part in parts) * element), values)
         self._last = density, contribution, sum((part[1] for part in parts), np.zeros((3, 3))) * element
