@@ -1,7 +1,7 @@
 """All that a calculator keeps between calls. It is the one mutable owner: what it calls keeps nothing."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
@@ -119,6 +119,11 @@ class CalculatorState:
         settings = Settings.from_mapping(keywords)
         check_dispersion(settings.dispersion, settings.xc)
         return make_plan(atoms, settings, reuse.kept_choices(self._previous, atoms, settings), self._files)
+
+    def follow(self, geometries: Sequence[Atoms], keywords: Keywords) -> None:
+        """Hold the automatic mesh and grid as if these geometries had been calculated."""
+        for atoms in geometries:
+            self._previous = self.plan(atoms, keywords)
 
     def sharpening(self, atoms: Atoms, keywords: Keywords) -> Sharpening | None:
         """What the next SCF needs if these atoms have hardly moved since the last."""

@@ -140,9 +140,7 @@ class Job:
 
     def follow(self, geometries: Sequence[Atoms]) -> None:
         """Hold the automatic mesh and grid that a calculator which had been through these geometries would."""
-        state = self.calc._state
-        for atoms in geometries:
-            state._previous = state.plan(atoms, self.calc._keywords)
+        self.calc._state.follow(geometries, self.calc._keywords)
 
     def recommended_ecut(self) -> float:
         return recommended_ecut(self.atoms, self.calc.parameters["pseudopotentials"], self.calc.parameters["xc"])

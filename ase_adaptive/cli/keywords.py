@@ -24,7 +24,7 @@ HELP = {
     "ecut": "cutoff in eV; by default what the pseudopotentials ask for",
     "ecut_density": "cutoff in eV of the density and the potential; by default what the pseudopotentials need",
     "ecut_smoothing": "width in eV of a smooth wall below the cutoff",
-    "kpts": "a mesh such as 4x4x4, or points per 1/Å; by default Γ-centred with 5 per 1/Å",
+    "kpts": "a mesh such as 4x4x4, points per 1/Å, or spacing=0.2; by default Γ-centred with 5 per 1/Å",
     "smearing": "gaussian,0.1 (default), fermi-dirac,W, cold,W, mp,W,ORDER, or none",
     "nbands": "bands for each k-point and spin",
     "charge": "electrons removed",
@@ -73,6 +73,6 @@ def centred(kpts: Any) -> dict[str, Any]:
     mesh = normalise({"kpts": kpts})["kpts"]
     if isinstance(mesh, list) and isinstance(mesh[0], int):
         mesh = {"size": mesh}
-    if not isinstance(mesh, dict) or not mesh.keys() & {"size", "density"}:
+    if not isinstance(mesh, dict) or not mesh.keys() & {"size", "density", "spacing"}:
         raise InputError("Only a mesh can be centred on Γ. Give one, such as 4x4x4.")
     return mesh | {"gamma": True}

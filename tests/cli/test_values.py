@@ -14,6 +14,7 @@ from ase_adaptive.parameters import DEFAULTS, normalise
         ("--ecut 4e2 --xc pbesol --charge -1", {"ecut": 400, "xc": "PBEsol", "charge": -1}),
         ("--kpts 4,4,2", {"kpts": (4, 4, 2)}),
         ("--kpts 4x4x2 --gamma", {"kpts": {"size": (4, 4, 2), "gamma": True}}),
+        ("--kpts spacing=0.2 --gamma", {"kpts": {"spacing": 0.2, "gamma": True}}),
         ("--kpts 3.5 --gamma", {"kpts": {"density": 3.5, "gamma": True}}),
         ("--kpts spacing=0.2", {"kpts": {"spacing": 0.2}}),
         ("--kpts size=4x4x2,gamma=false", {"kpts": {"size": (4, 4, 2), "gamma": False}}),
