@@ -20,6 +20,7 @@ QUICK_EXAMPLES = {
     "cube_files": r"holds 2\.000 electrons",
     "dynamics": r"NPT.*\n +-224\.",
     "magnet": r"Total moment: 2\.00",
+    "paw_oxide": r"u = 0\.30[3-5]",
     "relaxation": r"FIRE: .* bond 2\.35",
 }
 FENCED = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
@@ -133,6 +134,11 @@ def test_troubleshooting_quotes_every_message_and_no_other() -> None:
     strings = "\n".join(wording(node) for node in nodes if isinstance(node, ast.Constant | ast.JoinedStr))
     assert [quote for quote, pattern in zip(quotes, patterns, strict=True) if not pattern.search(strings)] == []
 
-    given = [message for path, tree in trees.items() if ROOT / "ase_adaptive" / "cli" not in path.parents for message in messages(tree)]
+    given = [
+        message
+        for path, tree in trees.items()
+        if ROOT / "ase_adaptive" / "cli" not in path.parents
+        for message in messages(tree)
+    ]
     assert len(given) > 80
     assert [message for message in given if not any(pattern.search(message) for pattern in patterns)] == []
