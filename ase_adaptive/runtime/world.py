@@ -1,11 +1,11 @@
 """Which processes work together, and when they start MPI. mpi4py is imported only in those that a launcher started."""
 
+import faulthandler
 import os
-import select
 import signal
 import sys
+import threading
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import Any
@@ -93,13 +93,13 @@ def _started_mpi() -> Any:
 
 @contextmanager
 def _announcing_a_long_wait() -> Iterator[None]:
-    """MPI starts under the interpreter's lock, so only another process can speak, and only the system obeys Ctrl-C."""
+    """MPI starts under the interpreter's lock, so no Python code can speak, and only the system obeys Ctrl-C."""
     message = (
         f"ase_adaptive is waiting for all {launched_processes()} processes of the launcher to start MPI. "
         f"If this one runs alone, end it and set {SWITCH}=0."
     )
     with ExitStack() as stack:
-        with suppress(AttributeError, OSError):  # where there is no fork
+        with suppress(RuntimeError):  # if no thread can be started
             stack.enter_context(_saying_later(message))
         for number in signal.SIGINT, signal.SIGTERM:
             with suppress(ValueError):  # outside the main thread
@@ -110,25 +110,28 @@ def _announcing_a_long_wait() -> Iterator[None]:
 
 @contextmanager
 def _saying_later(message: str) -> Iterator[None]:
-    """From a forked child, unless the block, or this process, ends within PATIENCE."""
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # of locks, which the child never takes
-        fork, (ended, running) = os.fork, os.pipe()
-        child = fork()
-    if not child:
+    """Unless the block ends within PATIENCE.
+
+    Only faulthandler's watchdog can write without the interpreter's lock, and all that it writes is the stacks, newest
+    thread first. So a new thread waits in a function that has the message for its name.
+    """
+    waiting, ended = threading.Event(), threading.Lock()
+
+    def wait() -> None:
+        waiting.set()
+        ended.acquire()
+
+    wait.__code__ = wait.__code__.replace(co_name=message)
+    thread = threading.Thread(target=wait, daemon=True)
+    with ended:
+        thread.start()
+        waiting.wait()
+        faulthandler.dump_traceback_later(PATIENCE, file=2)
         try:
-            os.close(running)
-            if not select.select([ended], [], [], PATIENCE)[0]:
-                os.write(2, f"{message}\n".encode())
+            yield
         finally:
-            os._exit(0)
-    try:
-        yield
-    finally:
-        with suppress(OSError):  # a script that ignores SIGCHLD has no child to wait for
-            os.write(running, b".")
-            os.waitpid(child, 0)
-        os.close(running)
-        os.close(ended)
+            faulthandler.cancel_dump_traceback_later()
+    thread.join()
 
 
 def _set_ase_world(communicator: Any) -> Any:
