@@ -78,14 +78,14 @@ def write_upf(
     layout = _upf_v2 if version == 2 else _upf_v1
     header, nonlocal_part, wave_functions = layout(gth, len(r), core, projectors(gth, r), coupling, states * orbitals)
     text = (
-        _tag("PP_INFO", "Tabulated from GTH parameters.\n &input zed < 100 /\n")
+        tag("PP_INFO", "Tabulated from GTH parameters.\n &input zed < 100 /\n")
         + header
-        + _tag("PP_MESH", _tag("PP_R", _block(r)) + _tag("PP_RAB", _block(dr_di)))
-        + "".join(_tag(name, _block(values)) for name, values in sections.items())
-        + _tag("PP_NONLOCAL", nonlocal_part)
-        + _tag("PP_PSWFC", wave_functions)
+        + tag("PP_MESH", tag("PP_R", block(r)) + tag("PP_RAB", block(dr_di)))
+        + "".join(tag(name, block(values)) for name, values in sections.items())
+        + tag("PP_NONLOCAL", nonlocal_part)
+        + tag("PP_PSWFC", wave_functions)
     )
-    Path(path).write_text(_tag("UPF", text, version="2.0.1") if version == 2 else text)
+    Path(path).write_text(tag("UPF", text, version="2.0.1") if version == 2 else text)
     return Path(path)
 
 
@@ -98,15 +98,15 @@ def _upf_v2(
         f'mesh_size="{points}" number_of_wfc="{len(states)}" number_of_proj="{len(betas)}"/>\n'
     )
     nonlocal_part = "".join(
-        _tag(f"PP_BETA.{i}", _block(beta), angular_momentum=l, cutoff_radius_index=points)
+        tag(f"PP_BETA.{i}", block(beta), angular_momentum=l, cutoff_radius_index=points)
         for i, (l, beta) in enumerate(betas, 1)
     )
     wave_functions = "".join(
-        _tag(f"PP_CHI.{i}", _block(s.u), label=s.shell.label.upper(), l=l, occupation=f, pseudo_energy=2 * s.energy)
+        tag(f"PP_CHI.{i}", block(s.u), label=s.shell.label.upper(), l=l, occupation=f, pseudo_energy=2 * s.energy)
         for i, s in enumerate(states, 1)
         for _, l, f in [s.shell]
     )
-    return header, nonlocal_part + _tag("PP_DIJ", _block(coupling.ravel())), wave_functions
+    return header, nonlocal_part + tag("PP_DIJ", block(coupling.ravel())), wave_functions
 
 
 def _upf_v1(
@@ -120,14 +120,14 @@ def _upf_v1(
         f"{len(states)} {len(betas)} Number of Wavefunctions, Number of Projectors\n"
     )
     nonlocal_part = "".join(
-        _tag("PP_BETA", f"{i} {l} Beta L\n{points}\n{_block(beta)}") for i, (l, beta) in enumerate(betas, 1)
+        tag("PP_BETA", f"{i} {l} Beta L\n{points}\n{block(beta)}") for i, (l, beta) in enumerate(betas, 1)
     )
     triangle = [f"{i + 1} {j + 1} {coupling[i, j]:.12E}\n" for i, j in np.argwhere(np.triu(coupling))]
-    nonlocal_part += _tag("PP_DIJ", f"{len(triangle)} Number of nonzero Dij\n" + "".join(triangle))
+    nonlocal_part += tag("PP_DIJ", f"{len(triangle)} Number of nonzero Dij\n" + "".join(triangle))
     wave_functions = "".join(
-        f"{s.shell.label.upper()} {s.shell.l} {s.shell.occupation} Wavefunction\n{_block(s.u)}" for s in states
+        f"{s.shell.label.upper()} {s.shell.l} {s.shell.occupation} Wavefunction\n{block(s.u)}" for s in states
     )
-    return _tag("PP_HEADER", header), nonlocal_part, wave_functions
+    return tag("PP_HEADER", header), nonlocal_part, wave_functions
 
 
 def write_psp8(path: Path, entry: Entry, core: bool = False) -> Path:
@@ -198,10 +198,10 @@ def _numbered(*columns: Real) -> str:
     return "".join(f"{i} " + " ".join(f"{v:.13E}".replace("E", "D") for v in row) + "\n" for i, row in rows)
 
 
-def _block(values: Real) -> str:
+def block(values: Real) -> str:
     return "".join(" ".join(f"{v:.13E}" for v in values[i : i + 4]) + "\n" for i in range(0, len(values), 4))
 
 
-def _tag(name: str, body: str, **attributes: object) -> str:
+def tag(name: str, body: str, **attributes: object) -> str:
     listed = "".join(f' {key}="{value}"' for key, value in attributes.items())
     return f"<{name}{listed}>\n{body}</{name}>\n"

@@ -21,7 +21,7 @@ def trials(reader: str, folder: Path, seed: int = 0, files: Path | None = None) 
     elif reader == "options":
         is_read = partial(options.is_read, options.seed_file(folder))
     else:
-        is_read = partial(pseudopotentials.is_read, pseudopotentials.seed_files(folder, files)[reader])
+        is_read = partial(pseudopotentials.is_read, pseudopotentials.seed_files(reader, folder, files))
     for trial in count():
         began = time.process_time()
         with warnings.catch_warnings(action="error"):
