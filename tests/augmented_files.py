@@ -11,7 +11,6 @@ from xml.etree import ElementTree
 
 import gpaw_data
 import numpy as np
-from scipy.integrate import cumulative_simpson
 from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq
 from scipy.special import spherical_jn
@@ -77,7 +76,8 @@ class DataSet:
         return values @ (self.r * STEP)
 
     def hartree(self, charge):
-        inside, outside = (cumulative_simpson(values, dx=STEP, initial=0) for values in (charge * self.r, charge))
+        x = np.log(self.r)
+        inside, outside = CubicSpline(x, [charge * self.r, charge], axis=1).antiderivative()(x)
         return inside / self.r + outside[-1] - outside
 
     def shape(self, kind, l):

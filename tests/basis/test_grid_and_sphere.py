@@ -67,6 +67,7 @@ def test_atomic_functions_match_the_plain_formula(crowd: Structure, team: Team) 
     expected = np.array(
         [
             radials[crowd.pseudos[atom]][number].form_factor(np.sqrt(sphere.q2))
+            * (-1j) ** l
             * solid_harmonics(l, sphere.vectors)[m]
             * np.exp(-2j * np.pi * sphere.miller @ crowd.positions[atom])
             for atom, number, l, m in functions.labels

@@ -12,7 +12,9 @@ from ase_adaptive.parameters import DEFAULTS, Settings
 from ase_adaptive.planning.plan import make_plan
 from ase_adaptive.warnings import AsymmetricMeshWarning, MissingSpinWarning
 
-DEFAULT = Settings.from_mapping(DEFAULTS)
+# Whether a structure fits into the memory depends on the machine.
+KEYWORDS = DEFAULTS | {"max_memory": 100}
+DEFAULT = Settings.from_mapping(KEYWORDS)
 MAGNETS = {"Cr", "Mn", "Fe", "Co", "Ni", "Pr", "Nd", "Sm", "Eu", "Gd", "Tb", "Dy", "Ho", "Er", "Tm"}
 
 
@@ -37,7 +39,7 @@ def check(atoms, extended):
         assert len(plan.crystal.symmetry) < plan.crystal.symmetry.found, atoms
         # Only oblique vectors of a centred lattice get unequal default sizes where symmetry needs equal ones.
         assert np.ptp(size[:extended]) and not np.isin(atoms.cell.angles().round(3), (60, 90, 120)).all(), atoms
-        assert not make_plan(atoms, Settings.from_mapping(DEFAULTS | {"kpts": {"spacing": 0.2}})).warnings
+        assert not make_plan(atoms, Settings.from_mapping(KEYWORDS | {"kpts": {"spacing": 0.2}})).warnings
     assert found - {AsymmetricMeshWarning} == expected, atoms
 
 

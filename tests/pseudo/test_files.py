@@ -118,8 +118,8 @@ def test_a_truncated_file_is_never_misread(tmp_path: Path, silicon: dict[str, by
 @pytest.mark.parametrize(
     ("kind", "old", "new", "reason"),
     [
-        ("upf2", b'pseudo_type="NC"', b'pseudo_type="USPP"', "ultrasoft"),
-        ("upf2", b'is_ultrasoft="F" is_paw="F"', b'is_ultrasoft="T" is_paw=".true."', "PAW"),
+        ("upf2", b'pseudo_type="NC"', b'pseudo_type="USPP"', "PP_AUGMENTATION> is missing"),
+        ("upf2", b'is_ultrasoft="F" is_paw="F"', b'is_ultrasoft="T" is_paw=".true."', "PP_AUGMENTATION> is missing"),
         ("upf2", b'has_so="F"', b'has_so="T"', "fully relativistic"),
         ("upf2", b'mesh_size="1800"', b'mesh_size="2000000000"', "from 16 to 20000"),
         ("upf2", b'mesh_size="1800"', b'mesh_size="1801"', "1800 values, not 1801"),
@@ -138,7 +138,7 @@ def test_a_truncated_file_is_never_misread(tmp_path: Path, silicon: dict[str, by
         ("upf2", b"<PP_R>\n0.0", b"<PP_R>\n1.0", "does not increase"),
         ("upf2", b"<PP_MESH>", b"<A>" * 100, "nested"),
         ("upf2", b"<PP_MESH>", b"<A/>" * 5000, "more than 2000 tags"),
-        ("upf1", b"NC Norm", b"US Norm", "ultrasoft"),
+        ("upf1", b"NC Norm", b"US Norm", "PP_QIJ> is missing"),
         ("upf1", b"<PP_MESH>", b"<PP_ADDINFO>\n1 1.5\n</PP_ADDINFO><PP_MESH>", "fully relativistic"),
         ("psp8", b"1 1 extension", b"3 1 extension", "fully relativistic"),
         ("psp8", b"\n8 1", b"\n7 1", "PAW"),

@@ -112,8 +112,10 @@ def test_one_changed_digit_makes_another_file(registry, texts, tmp_path):
 
 
 def test_a_shared_file_has_the_cutoff_of_its_table_also_when_restored(registry, texts, tmp_path):
-    elsewhere = put(tmp_path / "Si.upf", texts["Si"])
-    for source, ecut in (("sssp-efficiency", 15), ("sssp-precision", 25), (elsewhere, 25)):
+    """By its path, a norm-conserving file has the cutoff that it had before its table had a name."""
+    elsewhere, derived = put(tmp_path / "Si.upf", texts["Si"]), parse_pseudopotential(texts["Si"].encode(), "Si.upf")
+    assert "pseudo-atom" in derived.ecut_source and derived.ecut not in (15, 25)
+    for source, ecut in (("sssp-efficiency", 15), ("sssp-precision", 25), (elsewhere, derived.ecut)):
         (pseudo,) = load_pseudopotentials(["Si"], source, "PBE")
         assert pseudo.ecut == parse_pseudopotential(pseudo.text.encode(), pseudo.name).ecut == ecut
 
