@@ -63,6 +63,12 @@ def prepare(job: Job) -> None:
         raise InputError("There is nothing to converge. Leave out --ecut, or for a periodic structure --kpts.")
     if job.arguments.steps <= WITNESSES:
         raise InputError(f"--steps must be at least {WITNESSES + 1}.")
+    if "ecut" in _scanned(job):
+        if job.keywords.get("ecut_density") is not None:
+            raise InputError("--ecut-density has to grow with the cutoff. Leave it out, or give --ecut too.")
+        job.calc.set(ecut_density=None)  # a stored one suits only the stored cutoff
+        if "gpts" not in job.keywords and not job.arguments.restart:
+            job.calc.set(gpts=None)
 
 
 def execute(job: Job) -> None:

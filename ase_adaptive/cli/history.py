@@ -29,7 +29,7 @@ class History:
         task = {"options": options, "keywords": keywords, "constraints": job.atoms.constraints}
         self._description = {"relax": json.loads(encode(task))}
         self.frames: list[Atoms] = [] if job.arguments.overwrite else on_root(job.ranks, self._earlier_frames)
-        names = [job.name(".extxyz"), self.name]
+        names = [self.name, job.name(".extxyz")]
         if self.frames:
             for name in names:
                 job.outputs.adopt(name)
@@ -49,11 +49,13 @@ class History:
         """None unless the file is of this very relaxation."""
         from ase.io.trajectory import TrajectoryReader
 
+        if not Path(self.name).is_file():  # reading a pipe would wait for ever
+            return []
         try:
             with TrajectoryReader(self.name) as reader:
                 is_same = _canonical(reader.description) == _canonical(self._description)
                 return list(reader) if is_same and same_geometry(reader[0], self._job.atoms, SAME_START) else []
-        except Exception:  # it is missing, or is set aside whatever it is
+        except Exception:  # it is set aside, whatever it is
             return []
 
 

@@ -28,7 +28,9 @@ def inherited_keywords(
         given.add("spinpol")
     if arguments.pbc:
         given.add("electrostatics")
-    if given & {"ecut", "pseudopotentials"} or not np.allclose(atoms.cell, contents.atoms.cell, atol=0.01):
+    if given & {"ecut", "pseudopotentials"}:
+        given.add("ecut_density")
+    if "ecut_density" in given or not np.allclose(atoms.cell, contents.atoms.cell, atol=0.01):
         given.add("gpts")
     for option, statement in contents.unused.items():
         if option not in given and option not in keywords:

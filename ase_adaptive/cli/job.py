@@ -17,7 +17,7 @@ from ase_adaptive.cli.console import Console, Report, Status
 from ase_adaptive.cli.formats.reading import MODEL_KEY, MODEL_KEYWORDS, read_structure, split_index
 from ase_adaptive.cli.inheritance import inherited_keywords
 from ase_adaptive.cli.keywords import add_keyword_arguments, centred, given_keywords
-from ase_adaptive.cli.outputs import Outputs, check_apart, check_folder, check_writable
+from ase_adaptive.cli.outputs import Outputs, check_apart, check_folder, check_writable, is_sink
 from ase_adaptive.cli.structure import add_structure_arguments, adjusted, computed_moments
 from ase_adaptive.cli.symmetry import is_nearly_more_symmetric
 from ase_adaptive.run.records import SCFRecord
@@ -172,7 +172,7 @@ class Job:
             results + log,
             [os.path.expanduser(name) for name in restarts if name],
         )
-        check_writable([*results, *filter(None, [self._save])])
+        check_writable([*(name for name in results if not is_sink(name)), *filter(None, [self._save])])
 
     def _show_step(self, record: SCFRecord) -> None:
         error = "" if record.estimated_error is None else f", about {record.estimated_error:.0e} eV/atom to go"

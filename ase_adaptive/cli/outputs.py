@@ -31,14 +31,17 @@ class Outputs:
     def write(self, name: str, writer: Callable[[Any], object], binary: bool) -> None:
         """The writer gets a stream. The file is written whole or not at all, so a killed job leaves no half of it."""
 
+        def fill(target: str) -> None:
+            with open(target, "wb") if binary else open(target, "w", encoding="utf-8") as stream:
+                writer(stream)
+
         def replace() -> None:
             with atomic_write(path := Path(name)) as stream:
-                with open(stream.name, "wb") if binary else open(stream.name, "w", encoding="utf-8") as draft:
-                    writer(draft)
+                fill(stream.name)
                 if name not in self.names and path.is_file() and not filecmp.cmp(path, stream.name, shallow=False):
                     self._set_aside(path)
 
-        self._attempt(name, lambda: on_root(self._ranks, replace))
+        self._attempt(name, lambda: on_root(self._ranks, lambda: fill(name) if is_sink(name) else replace()))
 
     def save(self, name: str, write_restart: Callable[[str], None]) -> None:
         """Naming a restart file asks for its replacement, but a slip of the hand may name any other."""
@@ -74,6 +77,11 @@ class Outputs:
                 self._say(f"The earlier {path} is kept as {name}.")
 
 
+def is_sink(name: str) -> bool:
+    """A pipe, or a link to a device such as /dev/null. It holds no earlier work, and cannot be replaced."""
+    return Path(name).is_fifo() or Path(name).is_char_device()
+
+
 def check_folder(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -104,5 +112,5 @@ def check_apart(inputs: Sequence[str], outputs: Sequence[str], restarts: Sequenc
 def _is_same(first: str, second: str) -> bool:
     """Also through a link, or on a disk that ignores letter case."""
     if os.path.exists(first) and os.path.exists(second):
-        return os.path.samefile(first, second)
+        return os.path.samefile(first, second) and not is_sink(first)
     return os.path.realpath(first) == os.path.realpath(second)

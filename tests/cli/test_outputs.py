@@ -156,3 +156,34 @@ def test_the_kept_group_is_that_of_the_moments_and_the_held_atoms():
     for constraint, order in (FixAtoms([0]), 48), (FixCartesian(0, (True, False, False)), 16):
         atoms.set_constraint(constraint)
         assert len(symmetry_constraint(atoms).rotations) == order
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs links and devices")
+def test_an_output_that_is_linked_to_the_null_device_is_discarded(command):
+    for name in "POSCAR-relax.traj", "POSCAR-relax.extxyz":
+        Path(name).symlink_to(os.devnull)
+    assert command(f"relax POSCAR {CHEAP} --fmax 100")["steps"] == 0
+    assert Path("POSCAR-relax.traj").is_symlink() and Path("POSCAR-relax.extxyz").is_char_device()
+
+
+def test_a_stored_grid_and_density_cutoff_do_not_bind_another_cutoff(command):
+    command(f"relax POSCAR {CHEAP} --ecut-density 500 --gpts 12x12x16 --fmax 100")
+
+    def grid(line):
+        parameters = command(f"{line} --dry-run")["parameters"]
+        return round(parameters["ecut_density"] / parameters["ecut"], 6), parameters["gpts"] == [12, 12, 16]
+
+    assert grid("run POSCAR-relax.traj") == (5, True)
+    assert grid("run POSCAR-relax.traj --ecut 400") == (4, False)
+    assert grid("run POSCAR-relax.traj --ecut-density 1600") == (16, False)
+    assert grid("converge POSCAR-relax.traj") == (4, False)
+    assert "--ecut-density" in command("converge POSCAR --ecut-density 9000", 2)["message"]
+
+
+def test_the_format_xyz_ignores_a_cell(command):
+    atoms = read("POSCAR")
+    atoms.set_initial_magnetic_moments([1, 1])
+    atoms.write("boxed.xyz")
+    atoms.write("bare.xyz", format="xyz")
+    plain, bare = (command(f"run {name} --vacuum 3 --dry-run") for name in ("boxed.xyz --format xyz", "bare.xyz"))
+    assert plain["parameters"] == bare["parameters"] and plain["parameters"]["electrostatics"] == "isolated"

@@ -66,7 +66,7 @@ def _read(path: str, index: int, file_format: str) -> Contents:
     if file_format in ("cif", "mcif"):
         return Contents(cif.read(_frame(cif.blocks(text), index)))
     if file_format in ("extxyz", "xyz"):
-        return xyz.read(_frame(xyz.frames(text), index))
+        return (xyz.read if file_format == "extxyz" else xyz.read_plain)(_frame(xyz.frames(text), index))
     text = _frame([text], index)
     return Contents(poscar.read(text, path)) if file_format == "vasp" else espresso.read(text)
 

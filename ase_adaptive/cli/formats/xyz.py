@@ -62,6 +62,13 @@ def read(frame: list[str]) -> Contents:
     return contents
 
 
+def read_plain(frame: list[str]) -> Contents:
+    """Symbols and positions, whatever the comment says of a cell or of other columns."""
+    extension = r"""(?i)(?<!\S)(lattice|properties|pbc)\s*=\s*(["'].*?["']|[\[{][^=]*[\]}]|\S+)"""
+    comment = [re.sub(extension, "", line) for line in frame[1:2]]
+    return read([frame[0], *comment, *(line for line in frame[2:] if not line.lstrip().startswith("VEC"))])
+
+
 def _periodicity(match: re.Match[str]) -> str:
     flags = [_truth(word) for word in re.findall(r"\w+", match[0])]
     return '"{}"'.format(" ".join(flags * 3 if len(flags) == 1 else flags))
