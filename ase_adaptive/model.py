@@ -127,7 +127,7 @@ class Model:
 
         electrons = state.electrons
         if state.bands.single:
-            orbitals = dict(self.basis.team.share(orthonormal, list(state.bands.occupied().items())))
+            orbitals = dict(self.basis.map_blocks(orthonormal, list(state.bands.occupied().items())))
             bands = replace(state.bands, orbitals=orbitals, single=False)
             electrons = replace(electrons, bands=bands, density=self.density(bands))
         energies = {term.name: energy for term in self.terms if (energy := term.orbital_energy(electrons.bands))}

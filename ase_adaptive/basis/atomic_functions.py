@@ -15,7 +15,6 @@ from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.crystal.structure import Structure
 from ase_adaptive.numerics.arrays import Array, Integers, Real
 from ase_adaptive.numerics.harmonics import harmonics_up_to, solid_harmonic_gradients, solid_harmonics
-from ase_adaptive.numerics.linalg import overlaps
 from ase_adaptive.pseudo.base import Pseudopotential, RadialFunction
 from ase_adaptive.runtime.threads import Team
 
@@ -76,14 +75,14 @@ class AtomicFunctions:
     def project(self, sphere: Sphere, orbitals: Array, team: Team) -> Array:
         """⟨row|orbital⟩, without holding all the rows unless they are cached."""
         if (cached := team.cache.get((self._identity, sphere, orbitals.dtype))) is not None:
-            return overlaps(cached, orbitals, team)
+            return sphere.distribution.overlaps(cached, orbitals, team)
         forms = self._forms(sphere, orbitals.dtype)
 
         def project(group: Group) -> Array:
             rows = self._scratch_rows(group, sphere, forms[group.pseudo], orbitals.dtype, team)
             return (rows if sphere.is_real else np.conjugate(rows, out=rows)) @ orbitals.T
 
-        return np.concatenate([np.zeros((0, len(orbitals))), *team.map(project, self.groups)])
+        return sphere.distribution.sum(np.concatenate([np.zeros((0, len(orbitals))), *team.map(project, self.groups)]))
 
     def gradients(self, sphere: Sphere, partners: Callable[[slice], Array], team: Team) -> Real:
         """∂/∂τ of 2 Re Σ ⟨row|partner⟩ at fixed partners, which the callable gives for a range of rows."""
@@ -104,7 +103,7 @@ class AtomicFunctions:
         result = np.zeros((len(self.structure), 3))
         for group, gradients in zip(self.groups, team.map(differentiate, self.groups), strict=True):
             result[group.atoms] = gradients
-        return result
+        return sphere.distribution.sum(result)
 
     def strain_derivative(self, sphere: Sphere, partners: Callable[[slice], Array], team: Team) -> Real:
         """∂/∂ε of the same sum. A strain sends q to (1 − ε) q and leaves the phases alone."""
@@ -138,7 +137,7 @@ class AtomicFunctions:
                 total += form @ angular
                 slopes += 2 * radial.slope(q) * angular * vectors.T
                 slopes += form * np.einsum("amg,mg->ag", harmonics[radial.l][1], weights)
-        return -(total * np.eye(3) + 2 * slopes @ vectors) / np.sqrt(self.structure.volume)
+        return -sphere.distribution.sum(total * np.eye(3) + 2 * slopes @ vectors) / np.sqrt(self.structure.volume)
 
     @cached_property
     def _identity(self) -> Hashable:

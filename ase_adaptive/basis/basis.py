@@ -1,19 +1,24 @@
 """Everything about the discretisation that does not depend on where the atoms are."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from ase_adaptive.basis.distribution import Distribution
 from ase_adaptive.basis.grid import Grid, Shape, smallest_shape
 from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.basis.transforms import Transforms
 from ase_adaptive.basis.tuning import fastest_transforms
 from ase_adaptive.crystal.kpoints import KPoints
-from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.numerics.arrays import Array, Real
 from ase_adaptive.runtime.ranks import Ranks
 from ase_adaptive.runtime.threads import Team
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 # The share of the potential's radius in G, and of the grid's points along each axis, that the coarse H keeps.
 COARSE_SHARE = 0.6
@@ -39,22 +44,62 @@ class Basis:
     ranks: Ranks
 
     @cached_property
-    def spheres(self) -> list[Sphere]:
+    def whole_spheres(self) -> list[Sphere]:
         return [Sphere.around(k, self.grid.cell, self.ecut, self.inversion_centre) for k in self.kpoints.points]
 
     @cached_property
-    def owners(self) -> dict[Block, int]:
-        """The rank of each block: runs of equal cost, the costly complex blocks first."""
-        order = sorted(range(len(self.spheres)), key=lambda k: self.spheres[k].is_real)
+    def spheres(self) -> list[Sphere]:
+        """The plane waves that this rank's orbitals run over."""
+        shared = {block.k for block in self.blocks if len(self.group) > 1}
+        return [
+            sphere.divided(Distribution(self.ranks, self.group, len(sphere))) if k in shared else sphere
+            for k, sphere in enumerate(self.whole_spheres)
+        ]
+
+    @cached_property
+    def owners(self) -> dict[Block, range]:
+        """The ranks of each block: runs of equal cost, the costly complex blocks first."""
+        spheres = self.whole_spheres
+        order = sorted(range(len(spheres)), key=lambda k: spheres[k].is_real)
         blocks = [Block(spin, k) for k in order for spin in range(self.spins)]
-        costs = np.array([1.0 if self.spheres[block.k].is_real else 2.5 for block in blocks])
+        costs = np.array([1.0 if spheres[block.k].is_real else 2.5 for block in blocks])
         middles = (np.cumsum(costs) - costs / 2) / costs.sum()
-        return dict(zip(blocks, (middles * self.ranks.size).astype(int).tolist(), strict=True))
+        firsts = (middles * self.ranks.size).astype(int).tolist()
+        return {block: range(first, first + 1) for block, first in zip(blocks, firsts, strict=True)}
 
     @cached_property
     def blocks(self) -> list[Block]:
         """Those of this rank."""
-        return [block for block, owner in self.owners.items() if owner == self.ranks.rank]
+        return [block for block, owners in self.owners.items() if self.ranks.rank in owners]
+
+    @cached_property
+    def group(self) -> range:
+        """The ranks that have the same blocks as this one."""
+        return self.owners[self.blocks[0]] if self.blocks else range(self.ranks.rank, self.ranks.rank + 1)
+
+    def map_blocks(self, function: Callable[[Item, Team], Result], items: Sequence[Item]) -> list[Result]:
+        """Work on one item for each of some blocks. A group takes them in turn, so that its messages stay in order."""
+        if len(self.group) > 1:
+            return [function(item, self.team) for item in items]
+        return self.team.share(function, items)
+
+    def sum_over_groups(self, values: Array) -> Array:
+        """Of values that all ranks of a group have alike."""
+        return self.ranks.sum(values if self.ranks.rank == self.group[0] else np.zeros_like(values))
+
+    def whole_rows(self, block: Block, rows: Array | None, wanted: bool = True) -> Array:
+        """From the rows of the block's owners. All ranks call this, and those that want none get an empty array."""
+        owners, waves = self.owners[block], len(self.whole_spheres[block.k])
+        distribution, whole = Distribution(self.ranks, owners, waves), np.zeros(0)
+        for owner in owners:
+            piece = self.ranks.broadcast(rows, owner)
+            assert piece is not None
+            if len(owners) == 1:
+                whole = piece if wanted else whole
+            elif wanted:
+                whole = np.empty((len(piece), waves), piece.dtype) if owner == owners[0] else whole
+                whole[:, distribution.columns(owner)] = piece
+        return whole
 
     @cached_property
     def product_grid(self) -> Grid:
@@ -76,10 +121,10 @@ class Basis:
     @cached_property
     def coarse_transforms(self) -> Transforms:
         """On the smallest grid that holds both those entries and the orbitals, so products alias a little."""
-        indices = self.coarse_grid.miller, *(sphere.miller for sphere in self.spheres)
+        indices = self.coarse_grid.miller, *(sphere.miller for sphere in self.whole_spheres)
         reach = np.max([abs(miller).max(axis=0) for miller in indices], axis=0)
         return self._fastest(self.coarse_grid, tuple((2 * reach + 1).tolist()), exact_shape=False)
 
     def _fastest(self, grid: Grid, shape: Shape, exact_shape: bool) -> Transforms:
-        orbitals = len(self.blocks) * self.expected_bands
-        return fastest_transforms(grid, self.spheres, shape, exact_shape, orbitals, self.single)
+        orbitals = len(self.blocks) * self.expected_bands // len(self.group)
+        return fastest_transforms(grid, self.whole_spheres, shape, exact_shape, orbitals, self.single)

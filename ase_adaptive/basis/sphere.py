@@ -6,12 +6,13 @@ Orbitals are rows of coefficients over the sphere. Where symmetry allows, the co
 - by time reversal, where 2k is a reciprocal lattice vector, in Hartley's basis cos(q·r) + sin(q·r).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cached_property
 
 import numpy as np
 
+from ase_adaptive.basis.distribution import UNDIVIDED, Distribution
 from ase_adaptive.basis.grid import sphere_extent
 from ase_adaptive.basis.miller import places_among, squared_wave_numbers
 from ase_adaptive.crystal.structure import reciprocal_cell
@@ -26,11 +27,15 @@ class Form(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Sphere:
+    """Whole, or the part of it that this rank holds. Sums over its plane waves go through ``distribution``."""
+
     cell: Real
     k: Real  # reduced, each component in (-1/2, 1/2]
     miller: Array  # (n, 3), in lexical order
     form: Form
     origin: Real  # reduced; zero unless the form is INVERSION
+    distribution: Distribution = UNDIVIDED
+    part_of: "Sphere | None" = None
 
     @classmethod
     def around(cls, k: Real, cell: Real, ecut: float, inversion_centre: Real | None = None) -> "Sphere":
@@ -46,6 +51,19 @@ class Sphere:
         q2 = squared_wave_numbers(cell, x, y, z)
         miller = (np.argwhere(q2 <= 2 * ecut * (1 + 1e-12)) - reach).astype(np.int16)
         return cls(cell, k, miller, form, np.zeros(3) if inversion_centre is None else inversion_centre)
+
+    def divided(self, distribution: Distribution) -> "Sphere":
+        """This rank's part."""
+        miller = self.miller[distribution.columns(distribution.ranks.rank)]
+        return replace(self, miller=miller, distribution=distribution, part_of=self)
+
+    @property
+    def whole(self) -> "Sphere":
+        return self if self.part_of is None else self.part_of
+
+    def longest_waves(self, count: int) -> Integers:
+        """Their places in the whole sphere."""
+        return np.argsort(self.whole.q2, kind="stable")[:count]
 
     def __len__(self) -> int:
         return len(self.miller)

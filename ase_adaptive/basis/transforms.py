@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Literal, get_args
 
 import numpy as np
@@ -16,6 +16,8 @@ from ase_adaptive.runtime.threads import Scratch, Team
 
 Method = Literal["matrix", "hybrid", "fftw"]
 METHODS: tuple[Method, ...] = get_args(Method)
+# A sphere, orbitals on it, and their weights.
+Weighted = tuple[Sphere, Array, Real]
 
 
 class Transforms:
@@ -90,7 +92,22 @@ class LocalPotential:
         self._arranged: dict[type, Array] = {}
         self._lock = threading.Lock()
 
+    def apply_divided(self, sphere: Sphere, rows: Array, out: Array, team: Team) -> None:
+        """On a part of a sphere, together with the ranks that hold the rest."""
+        distribution, scratch = sphere.distribution, team.scratch
+
+        def on_whole_bands(bands: Array, results: Array) -> None:
+            team.split(lambda some: self.apply(sphere.whole, bands[some], results[some], scratch), len(bands))
+
+        for batch, own in distribution.batches(len(rows), rows.itemsize):
+            with scratch.lend((2, own.stop - own.start, len(sphere.whole)), rows.dtype) as (bands, results):
+                distribution.to_bands(rows[batch], bands, scratch)
+                if len(bands):
+                    on_whole_bands(bands, results)
+                distribution.to_waves(results, out[batch], scratch)
+
     def apply(self, sphere: Sphere, rows: Array, out: Array, scratch: Scratch) -> None:
+        """On a whole sphere."""
         kernel, places = self._transforms.kernel_for(sphere, rows.dtype)
         with self._lock:
             if kernel.box.dtype not in self._arranged:
@@ -105,33 +122,39 @@ class LocalPotential:
         out[::2], out[1::2] = pairs.real, pairs.imag[: len(out) // 2]
 
 
-def sum_squares(transforms: Transforms, grid: Grid, sets: Sequence[tuple[Sphere, Array, Real]], team: Team) -> Complex:
-    """The field Σ w |ψ|² over sets of (sphere, orbitals, weights).
+def sum_squares(transforms: Transforms, grid: Grid, sets: Sequence[Weighted], team: Team) -> Complex:
+    """The field Σ w |ψ|². Of ranks that divide a sphere, each gets the sum over some of the bands.
 
     For spheres that use an inversion centre the result has a spurious odd part, which symmetrisation removes.
     """
-    tasks = [
-        (sphere, rows, weights, sign, chosen)
-        for sphere, rows, weights in sets
-        for sign in (1, -1)  # some smearings give negative occupations
-        if len(signed := np.flatnonzero(sign * weights > 0))
-        for chosen in np.array_split(signed, team.size if len(sets) < 8 * team.size else 1)
-    ]
+    by_share: list[dict[tuple[type, int], tuple[Kernel, Array]]] = [{} for _ in range(team.size)]
 
-    def add_up(share: int) -> dict[tuple[type, int], tuple[Kernel, Array]]:
-        totals: dict[tuple[type, int], tuple[Kernel, Array]] = {}
-        for sphere, rows, weights, sign, chosen in tasks[share :: team.size]:
-            kernel, places = transforms.kernel_for(sphere, rows.dtype)
-            if (kernel.box.dtype, sign) not in totals:
-                totals[kernel.box.dtype, sign] = kernel, kernel.zeros()
-            scaled = rows[chosen]
-            scaled *= np.sqrt(sign * weights[chosen, None]).astype(rows.real.dtype)
-            scaled = scaled if rows.dtype == kernel.box.dtype else _paired(sphere, scaled)
-            kernel.accumulate(scaled, places, totals[kernel.box.dtype, sign][1], team.scratch)
-        return totals
+    def add_up(whole: Sequence[Weighted]) -> None:
+        tasks = [
+            (sphere, rows, weights, sign, chosen)
+            for sphere, rows, weights in whole
+            for sign in (1, -1)  # some smearings give negative occupations
+            if len(signed := np.flatnonzero(sign * weights > 0))
+            for chosen in np.array_split(signed, team.size if len(whole) < 8 * team.size else 1)
+        ]
 
-    # Fixed shares, so that the order of the sum and its rounding repeat.
-    totals, *others = team.map(add_up, range(team.size))
+        def add_share(share: int) -> None:
+            totals = by_share[share]
+            for sphere, rows, weights, sign, chosen in tasks[share :: team.size]:
+                kernel, places = transforms.kernel_for(sphere, rows.dtype)
+                if (kernel.box.dtype, sign) not in totals:
+                    totals[kernel.box.dtype, sign] = kernel, kernel.zeros()
+                scaled = rows[chosen]
+                scaled *= np.sqrt(sign * weights[chosen, None]).astype(rows.real.dtype)
+                scaled = scaled if rows.dtype == kernel.box.dtype else _paired(sphere, scaled)
+                kernel.accumulate(scaled, places, totals[kernel.box.dtype, sign][1], team.scratch)
+
+        # Fixed shares, so that the order of the sum and its rounding repeat.
+        team.map(add_share, range(team.size))
+
+    for whole in _whole_bands(sets, team.scratch):
+        add_up(whole)
+    totals, *others = by_share
     for key, (kernel, total) in (item for other in others for item in other.items()):
         if totals.setdefault(key, (kernel, total))[1] is not total:
             totals[key][1][...] += total
@@ -139,6 +162,17 @@ def sum_squares(transforms: Transforms, grid: Grid, sets: Sequence[tuple[Sphere,
     for (_, sign), (kernel, total) in totals.items():
         (np.add if sign > 0 else np.subtract)(values, transforms.from_kernel_order(kernel.collect(total)), out=values)
     return grid.to_fourier(values, team.size) * (np.conj(transforms.phases(grid)) / grid.volume)
+
+
+def _whole_bands(sets: Sequence[Weighted], scratch: Scratch) -> Iterator[Sequence[Weighted]]:
+    """All sets on whole spheres at once, and then this rank's bands of the others, a batch at a time."""
+    yield [item for item in sets if not item[0].distribution.is_divided]
+    for sphere, rows, weights in (item for item in sets if item[0].distribution.is_divided):
+        chosen = np.flatnonzero(weights)
+        for batch, own in sphere.distribution.batches(len(chosen), rows.itemsize):
+            bands = np.empty((len(chosen[own]), len(sphere.whole)), rows.dtype)
+            sphere.distribution.to_bands(rows[chosen[batch]], bands, scratch)
+            yield [(sphere.whole, bands, weights[chosen[own]])]
 
 
 def _paired(sphere: Sphere, rows: Array) -> Array:

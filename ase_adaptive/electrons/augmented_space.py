@@ -10,7 +10,7 @@ import numpy as np
 from ase_adaptive.electrons.hamiltonian import Hamiltonian
 from ase_adaptive.electrons.search_space import SearchSpace
 from ase_adaptive.numerics.arrays import Array, Real
-from ase_adaptive.numerics.linalg import combine, overlaps, subtract_multiples, widened
+from ase_adaptive.numerics.linalg import combine, widened
 from ase_adaptive.runtime.threads import Team
 
 
@@ -38,12 +38,12 @@ class AugmentedSpace(SearchSpace):
     def _shift_first(self, vectors: Array, h_psi: Array) -> Real:
         """Nothing is left pending here: the rows must be small, for single precision."""
         first = slice(0, len(vectors))
-        amplitudes, left, right = self._project(first), *(rows.view(rows.real.dtype) for rows in (vectors, h_psi))
+        amplitudes, (energies, norms) = self._project(first), self._plain_expectations(vectors, h_psi)
         coupled, charged = self._coupling @ amplitudes, self._charged[:, first]
-        energies = np.vecdot(left, right) + np.vecdot(amplitudes.T, coupled.T).real
-        norms = np.vecdot(left, left) + np.vecdot(amplitudes.T, charged.T).real
-        quotients = (energies / np.maximum(norms, 1e-30)).astype(left.dtype).astype(float)
-        self._team.split(lambda some: subtract_multiples(right[some], quotients[some], left[some]), len(vectors))
+        energies = energies + np.vecdot(amplitudes.T, coupled.T).real
+        norms = norms + np.vecdot(amplitudes.T, charged.T).real
+        quotients = (energies / np.maximum(norms, 1e-30)).astype(vectors.real.dtype).astype(float)
+        self._subtract_multiples(h_psi, quotients, vectors)
         self._add_projectors(coupled - charged * quotients, h_psi)
         return quotients
 
@@ -67,8 +67,8 @@ class AugmentedSpace(SearchSpace):
         return self._pending[:, :known] @ coefficients + self._charged[:, :known] @ moved
 
     def _project(self, some: slice) -> Array:
-        amplitudes = self._amplitudes[:, some] = overlaps(self._projectors, self._pairs[some, 0], self._team)
-        self._charged[:, some] = self._charges @ amplitudes
+        amplitudes = self.distribution.overlaps(self._projectors, self._pairs[some, 0], self._team)
+        self._amplitudes[:, some], self._charged[:, some] = amplitudes, self._charges @ amplitudes
         return amplitudes
 
     def _add_projectors(self, coefficients: Array, rows: Array) -> None:

@@ -32,7 +32,7 @@ class Levels:
 
 @dataclass(frozen=True, eq=False)
 class Bands:
-    """Arrays are (spin, k, band) and complete on every rank; the orbitals are this rank's."""
+    """Arrays are (spin, k, band) and complete on every rank; the orbitals are this rank's, on ``basis.spheres``."""
 
     basis: Basis
     orbitals: Mapping[Block, Array]

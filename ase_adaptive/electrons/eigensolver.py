@@ -9,7 +9,6 @@ from ase_adaptive.electrons.hamiltonian import Hamiltonian
 from ase_adaptive.electrons.search_space import SearchSpace
 from ase_adaptive.errors import NumericalFailure
 from ase_adaptive.numerics.arrays import Array, Integers, Real
-from ase_adaptive.numerics.linalg import squared_norms
 from ase_adaptive.runtime.threads import Team
 
 # Before it is restarted, the search space holds so many vectors for each band, and so many more, which are cheap.
@@ -59,7 +58,7 @@ def _one_pass(
     count = len(tolerances)
     if len(space.hamiltonian) < count:
         raise NumericalFailure("The starting orbitals are not independent.")
-    values, rotation = np.linalg.eigh(space.hamiltonian)
+    values, rotation = space.ritz_pairs()
     kinetic = space.diagonal_estimates(diagonal, rotation[:, :count])
     # About the least that H − ε can be outside the bands: compact states are stiffer.
     floors = 0.1 + 0.2 * kinetic
@@ -67,7 +66,7 @@ def _one_pass(
     norms, active = np.zeros(count), np.arange(count)
     for iteration in range(MAX_ITERATIONS + 1):
         residuals = space.residuals(rotation[:, active], values[active], work[: len(active)])
-        norms[active] = np.sqrt(squared_norms(residuals))
+        norms[active] = np.sqrt(space.distribution.squared_norms(residuals))
         unconverged = norms[active] > np.maximum(tolerances[active], space.errors(rotation[:, active]))
         if iteration == 0 and eager is not None:
             unconverged |= eager & (norms > 0)
@@ -82,7 +81,7 @@ def _one_pass(
         )
         dimension = len(space.hamiltonian)
         space.extend(len(active))
-        values, rotation = np.linalg.eigh(space.hamiltonian)
+        values, rotation = space.ritz_pairs()
         if len(space.hamiltonian) == dimension:  # nothing new: rounding has the last word
             break
     vectors, errors = space.vectors(rotation[:, :count]), space.errors(rotation[:, :count])

@@ -8,7 +8,7 @@ import numpy as np
 from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.basis.transforms import LocalPotential
 from ase_adaptive.numerics.arrays import Array, Real
-from ase_adaptive.numerics.linalg import BlockDiagonal, combine, overlaps
+from ase_adaptive.numerics.linalg import BlockDiagonal, combine
 from ase_adaptive.runtime.threads import Team
 
 
@@ -63,7 +63,8 @@ class Hamiltonian:
         self.apply_exact(rows, out)
         if self.augmented:
             projectors = self.projectors_of(self.augmented, rows.dtype)
-            out += combine(self.augmented.coupling @ overlaps(projectors, rows, self._team), projectors, self._team)
+            amplitudes = self.sphere.distribution.overlaps(projectors, rows, self._team)
+            out += combine(self.augmented.coupling @ amplitudes, projectors, self._team)
 
     def apply_exact(self, rows: Array, out: Array) -> None:
         """Without the augmented part, which the eigensolver applies together with the overlap."""
@@ -80,11 +81,14 @@ class Hamiltonian:
                 out[...] = narrow[1]
 
     def _apply(self, local: LocalPotential, rows: Array, out: Array) -> None:
-        team, parts = self._team, rows.real.dtype
+        team, parts, distribution = self._team, rows.real.dtype, self.sphere.distribution
         kinetic = np.repeat(self.kinetic.astype(parts), rows.itemsize // parts.itemsize)
+        if distribution.is_divided:
+            local.apply_divided(self.sphere, rows, out, team)
 
         def local_and_kinetic(some: slice) -> None:
-            local.apply(self.sphere, rows[some], out[some], team.scratch)
+            if not distribution.is_divided:
+                local.apply(self.sphere, rows[some], out[some], team.scratch)
             np.multiply(rows[some].view(parts), kinetic, out=extra[some].view(parts))
             out[some] += extra[some]
 
@@ -92,7 +96,7 @@ class Hamiltonian:
             team.split(local_and_kinetic, len(rows))
             for part in self._separable:
                 projectors = self.projectors_of(part, rows.dtype)
-                amplitudes = overlaps(projectors, rows, team)
+                amplitudes = distribution.overlaps(projectors, rows, team)
                 coupled = part.coupling[:, None] * amplitudes if part.coupling.ndim == 1 else part.coupling @ amplitudes
                 combine(coupled, projectors, team, extra)
                 team.split(lambda some: np.add(out[some], extra[some], out=out[some]), len(rows))

@@ -9,7 +9,7 @@ from ase_adaptive.basis.atomic_functions import AtomicFunctions
 from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.crystal.structure import Structure
 from ase_adaptive.numerics.arrays import Array
-from ase_adaptive.numerics.linalg import BlockDiagonal, combine, overlaps
+from ase_adaptive.numerics.linalg import BlockDiagonal, combine
 from ase_adaptive.runtime.threads import Team
 
 
@@ -42,11 +42,11 @@ class Overlap:
         if self.is_identity:
             return rows
         projectors = self.projectors.cached_rows(sphere, rows.dtype, team)
-        return rows + combine(self.charges @ overlaps(projectors, rows, team), projectors, team)
+        return rows + combine(self.charges @ sphere.distribution.overlaps(projectors, rows, team), projectors, team)
 
     def gram(self, sphere: Sphere, rows: Array, team: Team) -> Array:
         """⟨row_i|S|row_j⟩."""
-        plain = overlaps(rows, rows, team)
+        plain = sphere.distribution.overlaps(rows, rows, team)
         if self.is_identity:
             return plain
         amplitudes = self.projectors.project(sphere, rows, team)

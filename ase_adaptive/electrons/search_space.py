@@ -9,7 +9,7 @@ import numpy as np
 from ase_adaptive.electrons.hamiltonian import Hamiltonian
 from ase_adaptive.errors import NumericalFailure
 from ase_adaptive.numerics.arrays import Array, Real
-from ase_adaptive.numerics.linalg import combine, diagonal_expectations, orthonormalising, overlaps, subtract_multiples
+from ase_adaptive.numerics.linalg import combine, diagonal_expectations, orthonormalising, subtract_multiples
 from ase_adaptive.runtime.threads import Team
 
 # The least squared length of the new part of a unit vector, in units of the rounding error.
@@ -31,7 +31,7 @@ class SearchSpace:
     def __init__(self, operator: Hamiltonian, guess: Array, storage: Array, team: Team) -> None:
         """``storage`` has the shape (capacity, 2, plane wave)."""
         self._operator, self._team, self._pairs = operator, team, storage
-        capacity = len(storage)
+        self.distribution, capacity = operator.sphere.distribution, len(storage)
         self._floor = INDEPENDENCE * float(np.finfo(operator.coarse_dtype).eps)
         self._most_cancellation = MATRIX_ERROR / float(np.finfo(operator.coarse_dtype).eps)
         self._lengths, self._shifts = np.ones(capacity), np.zeros(capacity)
@@ -68,14 +68,20 @@ class SearchSpace:
 
     def _shift_first(self, vectors: Array, h_psi: Array) -> Real:
         """Turn H on each vector into H − θ, and return those Rayleigh quotients θ."""
+        energies, norms = self._plain_expectations(vectors, h_psi)
+        quotients = energies / np.maximum(norms, 1e-30)
+        self._subtract_multiples(h_psi, quotients, vectors)
+        return quotients
 
-        def shift(some: slice) -> Real:
-            left, right = (rows[some].view(rows.real.dtype) for rows in (vectors, h_psi))
-            quotients = np.vecdot(left, right) / np.maximum(np.vecdot(left, left), 1e-30)
-            subtract_multiples(right, quotients, left)
-            return quotients
+    def _plain_expectations(self, vectors: Array, h_psi: Array) -> Real:
+        """⟨v|h_psi⟩ and ⟨v|v⟩ for each vector."""
+        left, right = (rows.view(rows.real.dtype) for rows in (vectors, h_psi))
+        parts = self._team.split(lambda some: [np.vecdot(left[some], rows[some]) for rows in (right, left)], len(left))
+        return self.distribution.sum(np.concatenate(parts, axis=1))
 
-        return np.concatenate(self._team.split(shift, len(vectors)))
+    def _subtract_multiples(self, h_psi: Array, factors: Real, vectors: Array) -> None:
+        left, right = (rows.view(rows.real.dtype) for rows in (vectors, h_psi))
+        self._team.split(lambda some: subtract_multiples(right[some], factors[some], left[some]), len(left))
 
     def _measured_coarse_error(self, vectors: Array, h_psi: Array) -> float:
         """Compare the coarse H on the corrections with the exact H on their sum. Zero means too coarse to use."""
@@ -83,22 +89,22 @@ class SearchSpace:
         exact = np.empty_like(total)
         self._operator.apply_exact(total, exact)
         self.applications += 1
-        error = float(np.linalg.norm(exact - h_psi.sum(axis=0))) / len(vectors) ** 0.5
+        squared = self.distribution.sum(np.square([np.linalg.norm(exact - h_psi.sum(axis=0))], dtype=float))
+        error = float(np.sqrt(squared[0])) / len(vectors) ** 0.5
         return max(error, LEAST_COARSE_ERROR) if error < MOST_COARSE_ERROR else 0.0
 
     def _take_in(self, count: int) -> None:
         self.applications += count
-        columns, hamiltonian = self._orthonormalised(count)
-        lengths = self._lengths[: len(columns), None]
-        if np.linalg.norm(columns * lengths, axis=0).max(initial=0) ** 2 > self._most_cancellation:
+        columns, hamiltonian, cancellation = self._orthonormalised(count)
+        if cancellation > self._most_cancellation:
             # Errors of the small matrices grow as the square of the cancellation, those of the vectors only as itself.
             count = self._overwrite(self.size, columns, np.zeros(columns.shape[1]))
-            columns, hamiltonian = self._orthonormalised(count)
+            columns, hamiltonian, _ = self._orthonormalised(count)
         self._frame = np.hstack([np.pad(self._frame, ((0, count), (0, 0))), columns])
         self.size, self.hamiltonian = self.size + count, hamiltonian
 
-    def _orthonormalised(self, count: int) -> tuple[Array, Array]:
-        """The columns that the first free rows add to T, and T†HT with them."""
+    def _orthonormalised(self, count: int) -> tuple[Array, Array, float]:
+        """The columns that the first free rows add to T, T†HT with them, and the squared cancellation in them."""
         old, end = self.size, self.size + count
         products = self._products(slice(old, end))
         if not np.isfinite(products).all():
@@ -106,6 +112,11 @@ class SearchSpace:
         s = products[:, ::2]
         h = products[:, 1::2] + s * self._shifts[:end]
         self._lengths[old:end] = np.sqrt(np.maximum(s[:, old:].diagonal().real, 1e-30))
+        return self.distribution.agreed(self._gram_schmidt, s, h)
+
+    def _gram_schmidt(self, s: Array, h: Array) -> tuple[Array, Array, float]:
+        """The same, from the new rows of the overlap and of H."""
+        old, end = self.size, s.shape[1]
         scale = 1 / self._lengths[old:end]
         s_old, h_old = (s[:, :old] @ self._frame).conj().T, (h[:, :old] @ self._frame).conj().T
         remainder = scale[:, None] * (s[:, old:] - s_old.conj().T @ s_old) * scale
@@ -115,14 +126,16 @@ class SearchSpace:
         across = self.hamiltonian @ back + h_fresh
         corner = _hermitian(back.conj().T @ (across + h_fresh) + fresh.conj().T @ h[:, old:] @ fresh)
         hamiltonian = np.vstack([np.hstack([self.hamiltonian, across]), np.hstack([across.conj().T, corner])])
-        return np.vstack([self._frame @ back, fresh]), hamiltonian
+        columns = np.vstack([self._frame @ back, fresh])
+        return columns, hamiltonian, np.linalg.norm(columns * self._lengths[:end, None], axis=0).max(initial=0) ** 2
 
     def _products(self, new: slice) -> Array:
         """⟨new|old⟩ and ⟨new|H − shift|old⟩ in turn, for all vectors up to the last new one.
 
         It is not ⟨H new|old⟩, so the residual is as exact as H on the first vectors.
         """
-        return overlaps(self._pairs[new, 0], self._pairs[: new.stop].reshape(2 * new.stop, -1), self._team)
+        known = self._pairs[: new.stop].reshape(2 * new.stop, -1)
+        return self.distribution.overlaps(self._pairs[new, 0], known, self._team)
 
     def _overwrite(self, start: int, coefficients: Array, shifts: Real) -> int:
         """Put combinations of the vectors, and H on them, in the rows from ``start`` on. Returns their number."""
@@ -142,9 +155,13 @@ class SearchSpace:
     def _error(self, coefficients: Array) -> Real:
         return np.sqrt(self._errors[: len(coefficients)] ** 2 @ abs(coefficients) ** 2)
 
+    def ritz_pairs(self) -> tuple[Real, Array]:
+        """The eigenvalues of T†HT, and the rotation to its eigenvectors."""
+        return self.distribution.agreed(np.linalg.eigh, self.hamiltonian)
+
     def errors(self, rotation: Array) -> Real:
         """About how far the residuals are from the true ones."""
-        return self._error(self.coefficients(rotation))
+        return self.distribution.agreed(lambda: self._error(self.coefficients(rotation)))
 
     def coefficients(self, rotation: Array) -> Array:
         return self._frame @ rotation
@@ -156,7 +173,7 @@ class SearchSpace:
         """⟨ψ|diagonal|ψ⟩ without the terms between different vectors of the space."""
         rows, shares = self._pairs[: self.size, 0], abs(self.coefficients(rotation)) ** 2
         parts = self._team.split(lambda some: diagonal_expectations(rows[some], diagonal), self.size)
-        return np.concatenate(parts) @ shares / (self._lengths[: self.size] ** 2 @ shares)
+        return self.distribution.sum(np.concatenate(parts)) @ shares / (self._lengths[: self.size] ** 2 @ shares)
 
     def residuals(self, rotation: Array, values: Real, out: Array) -> Array:
         return self._shifted_h_psi(self.coefficients(rotation), values, out)

@@ -70,7 +70,7 @@ class BandSolver:
             pairs |= redone
         else:
             raise NumericalFailure("The occupations do not settle. Is the smearing far too wide?")
-        applications = int(basis.ranks.sum(np.array([applications]))[0])
+        applications = int(basis.sum_over_groups(np.array([applications]))[0])
         return Bands(basis, orbitals, eigenvalues, residuals, occupations, single), applications
 
     def solve(
@@ -101,14 +101,14 @@ class BandSolver:
                 guess = padded(from_atoms(sphere.dtype(single=False))[:count], sphere, 2 * count, block)
                 return davidson(hamiltonian, guess, tolerances[block], team)
 
-        return dict(zip(blocks, self.basis.team.share(solve_block, blocks), strict=True))
+        return dict(zip(blocks, self.basis.map_blocks(solve_block, blocks), strict=True))
 
     def collect(self, pairs: Mapping[Block, Eigenpairs], count: int) -> tuple[Real, Real]:
         """Eigenvalues and residuals from all ranks."""
         both = np.zeros((2, self.basis.spins, len(self.basis.kpoints), count))
         for block, pair in pairs.items():
             both[0][block], both[1][block] = pair.values, pair.residuals
-        eigenvalues, residuals = self.basis.ranks.sum(both)
+        eigenvalues, residuals = self.basis.sum_over_groups(both)
         return eigenvalues, residuals
 
     def _first_tolerances(self, count: int, tolerance: float) -> Real:
@@ -142,4 +142,4 @@ class BandSolver:
         negligible = 0.03 * tolerance * min(1, tolerance / SINGLE_PRECISION_TOLERANCE) ** 2 + 1e-12
         if top.max() < min(1e-3, negligible):
             return 0
-        return min(max(2, count // 20), min(len(sphere) for sphere in self.basis.spheres) - count)
+        return min(max(2, count // 20), min(len(sphere) for sphere in self.basis.whole_spheres) - count)

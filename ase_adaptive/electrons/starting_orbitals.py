@@ -25,7 +25,7 @@ def atomic_orbitals(structure: Structure, bands: int) -> AtomicFunctions:
 def padded(rows: Array, sphere: Sphere, count: int, seed: tuple[int, ...], blur: float = 0.0) -> Array:
     """The rows, with smooth random ones up to ``count`` and a few beyond. The rows get ``blur`` times such a one."""
     total = max(count, len(rows)) + RANDOM_ORBITALS
-    smoothest = np.argsort(sphere.q2, kind="stable")[: 3 * (count + RANDOM_ORBITALS) + 20]
+    smoothest = sphere.longest_waves(3 * (count + RANDOM_ORBITALS) + 20)
     generator = np.random.default_rng([len(rows), *seed])
     noise = generator.standard_normal((total, len(smoothest)))
     if not sphere.is_real:
@@ -34,5 +34,5 @@ def padded(rows: Array, sphere: Sphere, count: int, seed: tuple[int, ...], blur:
     noise /= np.linalg.norm(noise, axis=1, keepdims=True)
     noise[: len(rows)] *= blur
     result = np.concatenate([rows, np.zeros((total - len(rows), len(sphere)), rows.dtype)])
-    result[:, smoothest] += noise
+    sphere.distribution.add_at(result, smoothest, noise)
     return result

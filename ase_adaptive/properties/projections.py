@@ -6,7 +6,7 @@ import numpy as np
 
 from ase_adaptive.basis.sphere import Form, Sphere
 from ase_adaptive.numerics.arrays import Array, Real
-from ase_adaptive.numerics.linalg import inverse_square_root, overlaps
+from ase_adaptive.numerics.linalg import inverse_square_root
 from ase_adaptive.properties.spectrum import Spectrum
 from ase_adaptive.runtime.threads import Team
 from ase_adaptive.terms.hubbard import projection_orbitals
@@ -25,9 +25,10 @@ def lowdin_weights(spectrum: Spectrum) -> Real:
         plain = replace(sphere, form=Form.COMPLEX, origin=np.zeros(3))
         atomic = functions.rows(plain, np.dtype(complex), team)
         with_overlap = spectrum.model.overlap.apply(plain, atomic, team)
-        raw = overlaps(with_overlap, sphere.to_plane_waves(orbitals).astype(complex), team)
+        raw = sphere.distribution.overlaps(with_overlap, sphere.to_plane_waves(orbitals).astype(complex), team)
         sums = np.zeros((len(structure), len(LETTERS), len(orbitals)))
-        np.add.at(sums, (atoms, degrees), abs(inverse_square_root(overlaps(atomic, with_overlap, team)) @ raw) ** 2)
+        lowdin = inverse_square_root(sphere.distribution.overlaps(atomic, with_overlap, team))
+        np.add.at(sums, (atoms, degrees), abs(lowdin @ raw) ** 2)
         return np.moveaxis(sums, -1, 0)
 
     table = spectrum.table((len(structure), len(LETTERS)), weights)

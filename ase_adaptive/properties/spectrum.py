@@ -73,15 +73,15 @@ class Spectrum:
         for batch in self._batches(self.basis.blocks):
             for block, pairs in batch.items():
                 values[block] = pairs.values[: self.count]
-        return self.basis.ranks.sum(values)
+        return self.basis.sum_over_groups(values)
 
     def orbital(self, block: Block, band: int) -> Array:
-        """Its coefficients, on every rank."""
-        owner, row = self.basis.owners[block], np.zeros(0)
-        if owner == self.basis.ranks.rank:
+        """Its coefficients over the whole sphere, on every rank."""
+        rows = None
+        if block in self.basis.blocks:
             (batch,) = self._batches([block])
-            row = batch[block].vectors[band]
-        return self.basis.ranks.broadcast(row, owner)
+            rows = batch[block].vectors[band][None]
+        return self.basis.whole_rows(block, rows)[0]
 
     def table(self, shape: tuple[int, ...], function: Callable[[Sphere, Array, Team], Real]) -> Real:
         """function(sphere, orbitals, threads), of shape (band, *shape), for every spin and k-point."""
@@ -93,8 +93,8 @@ class Spectrum:
             result[block] = function(basis.spheres[block.k], pairs.vectors[: self.count], team)
 
         for batch in self._batches(basis.blocks):
-            basis.team.share(fill, list(batch.items()))
-        return basis.ranks.sum(result)
+            basis.map_blocks(fill, list(batch.items()))
+        return basis.sum_over_groups(result)
 
     def _batches(self, blocks: list[Block]) -> Iterator[dict[Block, Eigenpairs]]:
         """A few blocks at a time, so that a long path never holds all of its orbitals."""
@@ -103,22 +103,28 @@ class Spectrum:
             yield {block: self._kept[block] for block in blocks if block in self._kept}
         if not missing:
             return
-        solver, size = self.model.solver(self.potential, self.basis), 4 * self.basis.team.size
-        room = KEPT_BYTES - sum(pairs.vectors.nbytes for pairs in self._kept.values())
+        solver = self.model.solver(self.potential, self.basis)
+        size = 4 * self.basis.team.size if len(self.basis.group) == 1 else 1
+        room = KEPT_BYTES - sum(self._bytes(*item) for item in self._kept.items())
         for first in range(0, len(missing), size):
             batch = self._converge(solver, missing[first : first + size])
             for block, pairs in batch.items():
-                room -= pairs.vectors.nbytes
+                room -= self._bytes(block, pairs)
                 if room > 0 or len(blocks) == 1:
                     self._kept[block] = pairs
             for observer in self.observers:
                 observer(min((first + size) / len(missing), 1.0))
             yield batch
 
+    def _bytes(self, block: Block, pairs: Eigenpairs) -> float:
+        """The mean over the group, whose ranks must all keep the same blocks."""
+        waves = len(self.basis.whole_spheres[block.k]) / len(self.basis.group)
+        return len(pairs.vectors) * waves * pairs.vectors.itemsize
+
     def _converge(self, solver: BandSolver, blocks: list[Block]) -> dict[Block, Eigenpairs]:
         """Corrections see an approximate Hamiltonian, so a block is done only when a fresh start needs none."""
         basis = self.basis
-        fewest = min(len(sphere) for sphere in basis.spheres)
+        fewest = min(len(sphere) for sphere in basis.whole_spheres)
         if 1.5 * self.count > fewest:
             raise BadInput(f"{self.count} bands are too many for {fewest} plane waves. Lower nbands or raise ecut.")
         count = min(self.count + max(3, self.count // 10), fewest)
@@ -146,8 +152,8 @@ def _stirred(rows: Array, sphere: Sphere, block: Block) -> Array:
     a trace of such a state, the eigensolver amplifies it if it lies lower.
     """
     upper = min(len(rows) // 2, max(len(rows) - 8, 0))
-    longest = np.argsort(sphere.q2, kind="stable")[: 3 * len(rows) + 20]
+    longest = sphere.longest_waves(3 * len(rows) + 20)
     noise = np.random.default_rng(block).standard_normal((len(rows) - upper, len(longest)))
     stirred = rows.copy()
-    stirred[upper:, longest] += NOISE * noise / np.sqrt(len(longest))
+    sphere.distribution.add_at(stirred[upper:], longest, NOISE * noise / np.sqrt(len(longest)))
     return stirred

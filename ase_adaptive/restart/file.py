@@ -98,9 +98,8 @@ def _release(version: str) -> list[int]:
 
 def _gathered_orbitals(snapshot: Snapshot, basis: Basis) -> Iterator[tuple[str, Array]]:
     if snapshot.orbital_layout:
-        for block, owner in basis.owners.items():
-            rows = basis.ranks.broadcast(snapshot.orbitals.get(block), owner)
-            assert rows is not None
+        for block in basis.owners:
+            rows = basis.whole_rows(block, snapshot.orbitals.get(block), wanted=basis.ranks.rank == 0)
             yield f"orbitals/{block.spin}/{block.k}", rows
 
 

@@ -151,6 +151,10 @@ def _tagged(value: Any) -> Any:
         return "Form", value.value
     if isinstance(value, Block):
         return "Block", *value
+    if isinstance(value, Sphere):
+        return "Sphere", value.cell, value.k, value.miller, _tagged(value.form), value.origin
+    if isinstance(value, OrbitalSet) and any(sphere.distribution.is_divided for sphere in value.spheres):
+        return None  # one rank's columns are of no use without its group
     if is_dataclass(value):
         return type(value).__name__, *(_tagged(getattr(value, field.name)) for field in fields(value))
     if isinstance(value, Mapping):

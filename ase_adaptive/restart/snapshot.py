@@ -155,8 +155,9 @@ def _bands(snapshot: Snapshot, basis: Basis, has_orbitals: bool) -> Bands:
     if has_orbitals:
         single = any(rows.real.dtype == np.float32 for rows in snapshot.orbitals.values())
     for block, rows in orbitals.items():
-        sphere = basis.spheres[block.k]
+        sphere = basis.whole_spheres[block.k]
         _require(rows.shape[1] == len(sphere) and np.isrealobj(rows) == sphere.is_real, "orbitals")
+    orbitals = {block: basis.spheres[block.k].distribution.own(rows) for block, rows in orbitals.items()}
     occupations = Occupations(fractions, arrays["fermi_levels"], snapshot.minus_ts)
     return Bands(basis, orbitals, eigenvalues, residuals, occupations, single)
 
@@ -173,7 +174,7 @@ def _flat(arrays: Mapping[str, Array], name: str, model: Model) -> Real:
 def _orbital_layout(basis: Basis) -> str:
     """A checksum of all that gives the coefficients of the orbitals their meaning."""
     digest = hashlib.sha256()
-    for sphere in basis.spheres:
+    for sphere in basis.whole_spheres:
         digest.update(sphere.form.value.encode())
         digest.update(np.rint(np.array([sphere.k, sphere.origin]) * 1e9).astype("<i8").tobytes())
         digest.update(sphere.miller.astype("<i2").tobytes())

@@ -5,7 +5,7 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from ase_adaptive.runtime.ranks import Ranks
 from ase_adaptive.runtime.world import abort, join_launcher, ranks_of
@@ -21,19 +21,7 @@ _FAILURE_TAG = 32452
 
 def on_root(ranks: Ranks, function: Callable[[], Result]) -> Result:
     """Call the function on the first rank. All ranks get its result, or its exception."""
-    if ranks.size == 1:
-        return function()
-    result: Any = None
-    failure = None
-    if ranks.rank == 0:
-        try:
-            result = function()
-        except Exception as error:
-            failure = error
-    result, failure = ranks.broadcast((result, failure))
-    if failure is not None:
-        raise failure
-    return result
+    return ranks.on_first(function)
 
 
 @contextmanager

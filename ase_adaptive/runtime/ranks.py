@@ -1,6 +1,8 @@
 """Sums and messages between MPI ranks."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -39,8 +41,55 @@ class Ranks:
         """The values of all ranks, on each."""
         return [value] if self.size == 1 else self._unlimited().allgather(value)
 
+    def on_first(self, function: Callable[[], Item]) -> Item:
+        """Call the function on the first rank. All ranks get its result, or its exception."""
+        if self.size == 1:
+            return function()
+        result: Any = None
+        failure = None
+        if self.rank == 0:
+            try:
+                result = function()
+            except Exception as error:
+                failure = error
+        result, failure = self.broadcast((result, failure))
+        if failure is not None:
+            raise failure
+        return result
+
+    def exchange(self, sent: NDArray[Any], to: Sequence[int], received: NDArray[Any], of: Sequence[int]) -> None:
+        """All to all: ``to[r]`` entries go to rank r, and ``of[r]`` come from it. Both arrays are in order of rank."""
+        self.communicator.Alltoallv([sent, (to, None)], [received, (of, None)])
+
+    def part(self, members: range) -> "Ranks":
+        """Those ranks, which all call this. MPI has few communicators to give, so each is kept with its parent."""
+        if len(members) == 1:
+            return Ranks()
+        if len(members) == self.size:
+            return self
+        if (parts := self.communicator.Get_attr(_key_of_parts())) is None:
+            self.communicator.Set_attr(_key_of_parts(), parts := {})
+        if members not in parts:
+            everyone = self.communicator.Get_group()
+            group = everyone.Incl(members)
+            parts[members] = self.communicator.Create_group(group)
+            group.Free()
+            everyone.Free()
+        return Ranks(parts[members])
+
     def _unlimited(self) -> Any:
         """A plain pickled message ends at 2 GiB under MPI-3. These do not, and they copy no array."""
         from mpi4py.util import pkl5
 
         return pkl5.Intracomm(self.communicator)
+
+
+@cache
+def _key_of_parts() -> int:
+    from mpi4py import MPI
+
+    def free(parent: Any, key: int, parts: dict[range, Any]) -> None:
+        for part in parts.values():
+            part.Free()
+
+    return MPI.Comm.Create_keyval(delete_fn=free)

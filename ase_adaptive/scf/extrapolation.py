@@ -89,7 +89,7 @@ class WarmStart:
             smooth = smooth if past.miller is grid.miller else grid.adopt(smooth, past.miller, volume)
             potential += coefficient * Fields(smooth, past.remainder.others).flat()
         count = bands if model.filling.bands else max(bands, near[0].levels.count)
-        guess = Guess(count, _orbitals(model, [past for past in near if past.orbitals]), near[0].levels)
+        guess = Guess(count, _orbitals(model, near), near[0].levels)
         description = f"from {len(near)} earlier geometries" if len(near) > 1 else "from an earlier calculation"
         return Start(model, potential, guess, miss, description, self.response_history)
 
@@ -129,7 +129,12 @@ def _orbitals(model: Model, near: Sequence[PastGeometry]) -> dict[Block, Array]:
 
     def predict(block: Block, team: Team) -> Array | None:
         sphere = basis.spheres[block.k]
-        found = [(m, rows) for m in near if m.orbitals and (rows := m.orbitals.on(sphere, block.spin)) is not None]
+        # The ranks of a group may have kept the orbitals of different geometries, or have been in other groups.
+        lacking = sphere.distribution.sum(
+            np.array([not (m.orbitals and m.orbitals.is_held_like(sphere)) for m in near], int)
+        )
+        held = [m for m, ranks in zip(near, lacking, strict=True) if not ranks]
+        found = [(m, rows) for m in held if m.orbitals and (rows := m.orbitals.on(sphere, block.spin)) is not None]
         if not found:
             return None
         offsets = [_offsets(past, structure) for past, _ in found]
@@ -137,8 +142,9 @@ def _orbitals(model: Model, near: Sequence[PastGeometry]) -> dict[Block, Array]:
         (nearest, rows), others = found[0], [rows for _, rows in found[1:]]
         # Empty bands are poorly converged, and extrapolation would only magnify that.
         if filled := filled_bands[nearest][block.spin]:
+            sets, orthonormal = [rows[:filled], *others], model.overlap.is_identity
             rows = np.concatenate(
-                [extrapolated([rows[:filled], *others], coefficients, team, model.overlap.is_identity), rows[filled:]]
+                [extrapolated(sets, coefficients, team, orthonormal, sphere.distribution), rows[filled:]]
             )
         left = np.tensordot(coefficients, offsets, axes=1)[: len(structure)]
         if abs(left).max() < 3 * BLUR:
@@ -146,5 +152,5 @@ def _orbitals(model: Model, near: Sequence[PastGeometry]) -> dict[Block, Array]:
         before = replace(structure, positions=structure.positions + left @ np.linalg.inv(structure.cell))
         return following_atoms(rows, sphere, before, structure, team)
 
-    predictions = basis.team.share(predict, basis.blocks)
+    predictions = basis.map_blocks(predict, basis.blocks)
     return {block: rows for block, rows in zip(basis.blocks, predictions, strict=True) if rows is not None}

@@ -7,11 +7,12 @@ import numpy as np
 
 from ase_adaptive.basis.atomic_functions import AtomicFunctions
 from ase_adaptive.basis.basis import Block
+from ase_adaptive.basis.distribution import UNDIVIDED, Distribution
 from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.crystal.structure import Structure, nearest_image
 from ase_adaptive.numerics.arrays import Array, Integers, Real
-from ase_adaptive.numerics.linalg import combine, overlaps, squared_norms
-from ase_adaptive.runtime.threads import Team
+from ase_adaptive.numerics.linalg import combine
+from ase_adaptive.runtime.threads import Scratch, Team
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,11 @@ class OrbitalSet:
     orbitals: Mapping[Block, Array]
     rotations: Integers
     translations: Real
+
+    def is_held_like(self, sphere: Sphere) -> bool:
+        """Whether the ranks of that sphere are those of these orbitals, as ``on`` needs."""
+        first = next(iter(self.orbitals), None)
+        return first is not None and self.spheres[first.k].distribution.has_the_ranks_of(sphere.distribution)
 
     def on(self, sphere: Sphere, spin: int) -> Array | None:
         """Carried over by Miller index; None if no orbitals are known at that k-point."""
@@ -43,25 +49,44 @@ class OrbitalSet:
 
 def _rotated(source: Sphere, rows: Array, rotation: Integers, translation: Real, sign: int, target: Sphere) -> Array:
     """ψ(R x + t), or its conjugate."""
-    q = source.miller + source.k
-    waves = source.to_plane_waves(rows) * np.exp(2j * np.pi * q @ translation).astype(np.result_type(rows, 1j))
-    places = target.find(np.rint(sign * q @ rotation - target.k).astype(np.intp))
-    result = np.zeros((len(rows), len(target)), waves.dtype)
-    result[:, places[places >= 0]] = (waves if sign > 0 else waves.conj())[:, places >= 0]
-    result = target.from_plane_waves(result)
+    q, dtype, distribution = source.whole.miller + source.k, np.result_type(rows, 1j), target.distribution
+    phases = np.exp(2j * np.pi * q @ translation).astype(dtype)
+    places = target.whole.find(np.rint(sign * q @ rotation - target.k).astype(np.intp))
+
+    def carried(bands: Array) -> Array:
+        waves = source.whole.to_plane_waves(bands) * phases
+        moved = np.zeros((len(bands), len(target.whole)), dtype)
+        moved[:, places[places >= 0]] = (waves if sign > 0 else waves.conj())[:, places >= 0]
+        return target.whole.from_plane_waves(moved)
+
+    if distribution.is_divided:
+        result, scratch = np.empty((len(rows), len(target)), dtype), Scratch()
+        for batch, own in distribution.batches(len(rows), dtype.itemsize):
+            bands = np.empty((own.stop - own.start, len(source.whole)), rows.dtype)
+            source.distribution.to_bands(rows[batch], bands, scratch)
+            distribution.to_waves(carried(bands), result[batch], scratch)
+    else:
+        result = carried(rows)
     if not target.is_real:
         return result
     # The real and imaginary parts span the same space twice. Keep its main directions, in the order of the bands.
     parts = np.stack([result.real, result.imag], axis=1).reshape(-1, len(target))
     weights = np.repeat(np.linspace(1.0, 0.9, len(rows)), 2)
-    lengths, directions = np.linalg.eigh(weights[:, None] * (parts @ parts.T) * weights)
+    gram = weights[:, None] * distribution.sum(parts @ parts.T) * weights
+    lengths, directions = distribution.agreed(np.linalg.eigh, gram)
     main = slice(None, -len(rows) - 1, -1)
     return (weights[:, None] * directions[:, main] / np.sqrt(np.maximum(lengths[main], 1e-6))).T.astype(
         parts.dtype
     ) @ parts
 
 
-def extrapolated(sets: Sequence[Array], coefficients: Real, team: Team, orthonormal: bool = True) -> Array:
+def extrapolated(
+    sets: Sequence[Array],
+    coefficients: Real,
+    team: Team,
+    orthonormal: bool = True,
+    distribution: Distribution = UNDIVIDED,
+) -> Array:
     """Σ c_i P_i ψ, with ψ the first set and P_i the projector on set i, which aligns it.
 
     Arias, Payne and Joannopoulos, Phys. Rev. B 45, 1538 (1992). Ultrasoft and PAW orbitals are not ``orthonormal``.
@@ -70,11 +95,12 @@ def extrapolated(sets: Sequence[Array], coefficients: Real, team: Team, orthonor
     first = sets[0]
     result = first.copy()
     for rows, coefficient in zip(sets[1:], coefficients[1:], strict=True):
-        alignment = products = overlaps(rows.astype(first.dtype, copy=False), first, team)
+        alignment = products = distribution.overlaps(rows.astype(first.dtype, copy=False), first, team)
         if not orthonormal:
-            alignment = np.linalg.solve(overlaps(rows, rows, team) + 1e-9 * np.eye(len(rows)), products)
+            alignment = np.linalg.solve(distribution.overlaps(rows, rows, team) + 1e-9 * np.eye(len(rows)), products)
         # A band at the top may have left the other set. It stays as it is.
-        share = coefficient * (np.vecdot(alignment.T, products.T).real > 0.9 * squared_norms(first))
+        within = np.vecdot(alignment.T, products.T).real
+        share = coefficient * distribution.agreed(np.greater, within, 0.9 * distribution.squared_norms(first))
         result += combine(alignment * share, rows, team) - share[:, None].astype(first.real.dtype) * first
     return result
 
@@ -84,6 +110,7 @@ def following_atoms(rows: Array, sphere: Sphere, before: Structure, after: Struc
     shells = {p: [orbital.radial for orbital in p.atom.orbitals if orbital.occupation > 0] for p in after.species}
     old, new = (AtomicFunctions(structure, shells).rows(sphere, rows.dtype, team) for structure in (before, after))
     # The ridge keeps near-dependent diffuse orbitals from getting large, opposite amplitudes.
-    amplitudes = np.linalg.solve(overlaps(old, old, team) + 0.01 * np.eye(len(old)), overlaps(old, rows, team))
+    gram, products = (sphere.distribution.overlaps(old, right, team) for right in (old, rows))
+    amplitudes = np.linalg.solve(gram + 0.01 * np.eye(len(old)), products)
     new -= old
     return rows + combine(amplitudes, new, team)

@@ -88,10 +88,13 @@ class Term:
 def sum_over_blocks(
     bands: Bands, shape: tuple[int, ...], function: Callable[[Block, Sphere, Array, Real, Team], Real | float]
 ) -> Real:
-    """Σ function(block, sphere, occupied orbitals, their weights, threads) over the blocks of all ranks."""
+    """Σ function(block, sphere, occupied orbitals, their weights, threads) over the blocks of all ranks.
+
+    The function gives the value of the whole block, so it takes its sums over plane waves with ``sphere.distribution``.
+    """
     basis = bands.basis
-    parts = basis.team.share(
+    parts = basis.map_blocks(
         lambda item, team: function(item[0], basis.spheres[item[0].k], *item[1], team),
         list(bands.occupied().items()),
     )
-    return basis.ranks.sum(np.atleast_1d(sum(parts, np.zeros(shape)))).reshape(shape)
+    return basis.sum_over_groups(np.atleast_1d(sum(parts, np.zeros(shape)))).reshape(shape)

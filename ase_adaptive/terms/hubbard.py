@@ -17,7 +17,7 @@ from ase_adaptive.electrons.hamiltonian import Separable
 from ase_adaptive.electrons.overlap import Overlap
 from ase_adaptive.numerics.arrays import Array, Real
 from ase_adaptive.numerics.harmonics import rotation_matrix
-from ase_adaptive.numerics.linalg import combine, inverse_square_root, overlaps
+from ase_adaptive.numerics.linalg import combine, inverse_square_root
 from ase_adaptive.pseudo.base import AtomicOrbital, Pseudopotential
 from ase_adaptive.runtime.threads import Team
 from ase_adaptive.terms.base import Contribution, Operator, Term, sum_over_blocks
@@ -66,7 +66,7 @@ class OccupationMatrices:
         spins = bands.basis.spins
 
         def matrices(block: Block, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Real:
-            amplitudes = overlaps(self.projectors(sphere, orbitals.dtype, team), orbitals, team)
+            amplitudes = sphere.distribution.overlaps(self.projectors(sphere, orbitals.dtype, team), orbitals, team)
             return np.outer(
                 np.eye(spins)[block.spin], ((amplitudes * weights) @ amplitudes.conj().T).real[self._same_site]
             )
@@ -182,10 +182,10 @@ class Hubbard(Term):
         def derivative(block: Block, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Real:
             atomic = self._orbitals.rows(sphere, orbitals.dtype, team)
             with_overlap = overlap.apply(sphere, atomic, team)
-            lengths, axes = np.linalg.eigh(overlaps(atomic, with_overlap, team))
+            lengths, axes = np.linalg.eigh(sphere.distribution.overlaps(atomic, with_overlap, team))
             roots = np.sqrt(np.maximum(lengths, 1e-12))
             lowdin = ((axes / roots) @ axes.conj().T)[:, matrices.rows]
-            raw = overlaps(with_overlap, orbitals, team)
+            raw = sphere.distribution.overlaps(with_overlap, orbitals, team)
             # The partners of the orthogonalised orbitals, as combinations of the bands.
             partners = (matrices.block_diagonal(potentials[block.spin]) @ lowdin.conj().T @ raw * weights).conj().T
             in_axes = (axes.conj().T @ raw @ partners @ axes[matrices.rows]) / -(

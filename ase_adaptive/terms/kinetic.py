@@ -37,7 +37,7 @@ class Kinetic(Term):
 
     def orbital_energy(self, bands: Bands) -> float:
         def energy(_: Block, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> float:
-            return float(_populations(orbitals, weights) @ self.diagonal(sphere))
+            return float(sphere.distribution.sum(_populations(orbitals, weights) @ self.diagonal(sphere)))
 
         return float(sum_over_blocks(bands, (), energy))
 
@@ -46,7 +46,8 @@ class Kinetic(Term):
 
         def derivative(_: Block, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Real:
             slope = 1 + 3 * WALL_HEIGHT * self.ecut * self._depth(sphere) ** 2 / (self.smoothing or 1)
-            return -(sphere.vectors.T * (slope * _populations(orbitals, weights))) @ sphere.vectors
+            weighted = sphere.vectors.T * (slope * _populations(orbitals, weights))
+            return sphere.distribution.sum(-weighted @ sphere.vectors)
 
         return sum_over_blocks(electrons.bands, (3, 3), derivative) / electrons.bands.basis.grid.volume
 
