@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from ase_adaptive.basis.atomic_functions import ROWS_AT_ONCE
 from ase_adaptive.basis.kernels.matrix import BATCH_BYTES
+from ase_adaptive.basis.multipole_fields import KEPT_FUNCTIONS
 from ase_adaptive.electrons.eigensolver import SPACE_PER_BAND, SPARE_SPACE
 from ase_adaptive.parameters import Settings
 from ase_adaptive.planning.sizes import Sizes
@@ -19,6 +20,8 @@ from ase_adaptive.scf.extrapolation import ORBITAL_BYTES, ORBITALS_KEPT, POTENTI
 
 # Python with its libraries and the pseudopotentials, and the buffers of BLAS for each thread.
 INTERPRETER, PER_THREAD = 105e6, 3e6
+# The radial tables and on-site matrices of an ultrasoft or PAW data set.
+PER_DATA_SET = 8e6
 # The allocator keeps freed pieces that later arrays do not fit.
 FRAGMENTATION = 1.05
 # What is not known beforehand: the steps of a first SCF, and the modes that Lanczos's method finds in each.
@@ -50,7 +53,10 @@ def _held(s: Sizes, scheme: Scheme) -> dict[str, float]:
     return {
         # Of the last accepted step, and of the trial.
         "orbitals": 2 * s.orbitals,
-        "projectors": min(_all_projectors(s), max(CACHE_BYTES, _projectors(s) * s.row)),
+        "cache": min(_all_projectors(s) + _kept_multipoles(s), max(CACHE_BYTES, _projectors(s) * s.row)),
+        "data sets": PER_DATA_SET * len(s.multipoles),
+        # A real form factor for each radial function, and the last augmentation charge.
+        "augmentation": sum(radials / 2 for radials, _ in s.multipoles) * s.field + s.spins * s.field * bool(s.multipoles),
         # Miller indices for all k-points; lengths, and places on two grids, for those of this rank.
         "spheres": s.plane_waves * (6 * s.kpoints + 24 * min(s.blocks, s.kpoints)) + 2000 * s.blocks,
         # Miller indices and wave vectors, four factors and three sets of places; the members and phases of the stars.
@@ -71,9 +77,12 @@ def _held(s: Sizes, scheme: Scheme) -> dict[str, float]:
 
 def _phases(s: Sizes) -> dict[str, float]:
     """The temporaries of each."""
-    uncached = _projectors(s) * s.row if _all_projectors(s) > CACHE_BYTES and s.kpoints > 1 else 0
+    is_cache_full = _all_projectors(s) + _kept_multipoles(s) > CACHE_BYTES
+    uncached = _projectors(s) * s.row if is_cache_full and (s.kpoints > 1 or _kept_multipoles(s)) else 0
     # The overlaps with H, the frame, the small H, and the workspace of its diagonalisation.
     small_matrices = 8 * 8 * s.most_parts * min(_search_space(s), s.plane_waves) ** 2
+    # Three tables of the search vectors' amplitudes on the ultrasoft and PAW projectors, and one product of them.
+    small_matrices += 4 * 8 * s.most_parts * s.augmented_projectors * _search_space(s)
     # Twice as many starting orbitals as bands, and a padded copy of them.
     solver = 4 * s.bands * s.row + small_matrices + uncached
     # The energy of orbitals in single precision is evaluated on a copy in double.
@@ -95,6 +104,7 @@ def _phases(s: Sizes) -> dict[str, float]:
 def _lent(s: Sizes, scheme: Scheme) -> float:
     """The search space with H on it, the residuals, and a spare set. The functional borrows from the first solver."""
     space, residuals, spare = (rows * s.row for rows in (2 * _search_space(s), s.bands, 1.5 * s.bands))
+    spare += s.bands * s.row * bool(s.multipoles)  # the projectors' part of the residuals
     gradients = 4 * s.spins * s.values
     changes = 0 if scheme.is_quasi_newton else gradients
     return s.solvers * (space + residuals + spare) + max(gradients - space, 0) + max(changes - residuals, 0)
@@ -134,6 +144,11 @@ def _projectors(s: Sizes) -> int:
 
 def _projectors_at_once(s: Sizes) -> int:
     return min(max(atoms * rows for atoms, rows in s.projectors), ROWS_AT_ONCE)
+
+
+def _kept_multipoles(s: Sizes) -> float:
+    """Bytes of the augmentation functions on the grid, which are kept for a species that has few."""
+    return sum(rows for _, rows in s.multipoles if rows <= KEPT_FUNCTIONS) * s.field / 2
 
 
 def _all_projectors(s: Sizes) -> float:

@@ -1,6 +1,7 @@
 """The sizes of a calculation's arrays, worked out without making any."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from ase_adaptive.electrons.solver import SINGLE_PRECISION_LIMIT
 from ase_adaptive.parameters import Settings
 from ase_adaptive.planning.choices import Choices
 from ase_adaptive.planning.crystal import Crystal
+from ase_adaptive.pseudo.base import Pseudopotential, RadialFunction
 from ase_adaptive.scf.problem import EIGENSOLVER_SHARE
 from ase_adaptive.scf.response import RESPONSE_RADIUS
 from ase_adaptive.scf.stopping import forces_per_root_energy
@@ -30,6 +32,8 @@ class Sizes:
     filled_bands: float
     plane_waves: float
     projectors: tuple[tuple[int, int], ...]  # for each species: its atoms, and the rows of each
+    augmented_projectors: int  # the rows of all ultrasoft and PAW atoms
+    multipoles: tuple[tuple[int, int], ...]  # for each such species: the radial functions of Q, and those times each M
     # Bytes of one array in double precision.
     field: float  # the Fourier coefficients of a density or a potential, for one spin
     values: float  # the same on the grid
@@ -70,7 +74,8 @@ class Sizes:
 def sizes_of(choices: Choices, crystal: Crystal, settings: Settings, threads: int, ranks: int) -> Sizes:
     structure, points = crystal.structure, crystal.kpoints.points
     orbital_radius = math.sqrt(2 * choices.ecut)
-    field_radius = 2 * orbital_radius
+    field_radius = math.sqrt(2 * choices.ecut_density)
+    augmented = [(pseudo.augmentation, len(atoms)) for pseudo, atoms in structure.species.items() if pseudo.augmentation]
     grid_points = math.prod(choices.shape)
     field = 8 * min(_waves_within(field_radius, structure.volume), math.pi / 6 * grid_points)
     real = (crystal.symmetry.inversion_centre is not None) | (abs(2 * points - np.rint(2 * points)).max(axis=1) < 1e-10)
@@ -83,10 +88,9 @@ def sizes_of(choices: Choices, crystal: Crystal, settings: Settings, threads: in
         bands=choices.bands,
         filled_bands=min(choices.filling.electrons / 2 + (2 if choices.filling.smearing else 0), choices.bands),
         plane_waves=_waves_within(orbital_radius, structure.volume),
-        projectors=tuple(
-            (len(atoms), sum((2 * channel.l + 1) * len(channel.projectors) for channel in pseudo.channels))
-            for pseudo, atoms in structure.species.items()
-        ),
+        projectors=tuple((len(atoms), _projector_rows(pseudo)) for pseudo, atoms in structure.species.items()),
+        augmented_projectors=sum(atoms * _rows(augmentation.projectors) for augmentation, atoms in augmented),
+        multipoles=tuple((len(augmentation.radials), _rows(augmentation.radials)) for augmentation, _ in augmented),
         field=field,
         values=8 * grid_points,
         products=8 * min(math.prod(smallest_shape(structure.cell, 2 * orbital_radius)), grid_points),
@@ -98,6 +102,16 @@ def sizes_of(choices: Choices, crystal: Crystal, settings: Settings, threads: in
         mixed=settings.precision == "mixed",
         single=settings.precision == "mixed" and _last_residual(choices, crystal, settings) >= SINGLE_PRECISION_LIMIT,
     )
+
+
+def _projector_rows(pseudo: Pseudopotential) -> int:
+    if pseudo.augmentation:
+        return _rows(pseudo.augmentation.projectors)
+    return sum(_rows(channel.projectors) for channel in pseudo.channels)
+
+
+def _rows(radials: Sequence[RadialFunction]) -> int:
+    return sum(2 * radial.l + 1 for radial in radials)
 
 
 def _waves_within(radius: float, volume: float) -> float:
