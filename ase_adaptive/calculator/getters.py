@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import warnings
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,7 +26,9 @@ from ase_adaptive.crystal.structure import nearest_image
 from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.numerics.arrays import Array, Integers, Real
 from ase_adaptive.parameters import is_path, normalise
+from ase_adaptive.planning.plan import memory_allowance
 from ase_adaptive.planning.vacuum import cut_axes, vacuum_cuts
+from ase_adaptive.properties.all_electron import BYTES_PER_POINT, all_electron_density
 from ase_adaptive.properties.fields import electrostatic_potential, orbital_values, vacuum_levels
 from ase_adaptive.run.solution import Solution
 from ase_adaptive.terms.hubbard import Hubbard
@@ -137,6 +141,23 @@ class DFTGetters(GetOutputsMixin):
         density = self._solved.state.electrons.density
         field = density.total if spin is None else _of_spin(density, spin) * len(density.smooth) / 2
         return self._solved.model.basis.grid.to_real(field) / Bohr**3
+
+    def get_all_electron_density(
+        self, spin: int | None = None, gridrefinement: int = 2, pad: bool = True, *, skip_core: bool = False
+    ) -> Real:
+        """Electrons per Å³, on a grid with ``gridrefinement`` times the points along each axis. It needs PAW."""
+        if not isinstance(gridrefinement, Integral) or gridrefinement < 1:
+            raise InputError(f"gridrefinement must be a whole number from 1 up, not {gridrefinement!r}.")
+        with self._working() as solution:
+            model, density = solution.model, solution.state.electrons.density
+            shape = tuple(int(gridrefinement) * size for size in model.basis.grid.shape)
+            if BYTES_PER_POINT * math.prod(shape) > memory_allowance(solution.plan.settings):
+                raise InputError(f"A grid of {shape} points does not fit into the memory. Lower gridrefinement.")
+            spins = len(density.smooth)
+            shares = (
+                np.ones(spins) if spin is None else np.eye(spins)[checked_index("spin", spin, 2) % spins] * spins / 2
+            )
+            return all_electron_density(model, density, shares, shape, not skip_core) / Bohr**3
 
     def get_spin_density(self) -> Real:
         """Up minus down, per Å³."""

@@ -10,10 +10,12 @@ from ase.units import Bohr, Hartree
 from ase_adaptive.cli.job import Job, add_save_argument
 from ase_adaptive.cli.summary import add_gap, add_populations, ground_state
 from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.properties.all_electron import check_partial_waves
 
 # The getter of each field, and the factor to the atomic units that viewers expect in a cube file.
 FIELDS = {
     "density": ("get_pseudo_density", Bohr**3),
+    "all-electron": ("get_all_electron_density", Bohr**3),
     "spin": ("get_spin_density", Bohr**3),
     "potential": ("get_electrostatic_potential", 1 / Hartree),
 }
@@ -26,6 +28,11 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--cube", action="append", default=[], choices=FIELDS, help="write a cube file, in atomic units; may repeat"
     )
     add_save_argument(parser)
+
+
+def prepare(job: Job) -> None:
+    if "all-electron" in job.arguments.cube:
+        check_partial_waves(job.calc._state.plan(job.atoms, job.calc._keywords).choices.pseudos)
 
 
 def execute(job: Job) -> None:
