@@ -56,7 +56,8 @@ def _held(s: Sizes, scheme: Scheme) -> dict[str, float]:
         "cache": min(_all_projectors(s) + _kept_multipoles(s), max(CACHE_BYTES, _projectors(s) * s.row)),
         "data sets": PER_DATA_SET * len(s.multipoles),
         # A real form factor for each radial function, and the last augmentation charge.
-        "augmentation": sum(radials / 2 for radials, _ in s.multipoles) * s.field + s.spins * s.field * bool(s.multipoles),
+        "augmentation": sum(radials / 2 for radials, _ in s.multipoles) * s.field
+        + s.spins * s.field * bool(s.multipoles),
         # Miller indices for all k-points; lengths, and places on two grids, for those of this rank.
         "spheres": s.plane_waves * (6 * s.kpoints + 24 * min(s.blocks, s.kpoints)) + 2000 * s.blocks,
         # Miller indices and wave vectors, four factors and three sets of places; the members and phases of the stars.

@@ -75,7 +75,9 @@ def sizes_of(choices: Choices, crystal: Crystal, settings: Settings, threads: in
     structure, points = crystal.structure, crystal.kpoints.points
     orbital_radius = math.sqrt(2 * choices.ecut)
     field_radius = math.sqrt(2 * choices.ecut_density)
-    augmented = [(pseudo.augmentation, len(atoms)) for pseudo, atoms in structure.species.items() if pseudo.augmentation]
+    augmented = [
+        (pseudo.augmentation, len(atoms)) for pseudo, atoms in structure.species.items() if pseudo.augmentation
+    ]
     grid_points = math.prod(choices.shape)
     field = 8 * min(_waves_within(field_radius, structure.volume), math.pi / 6 * grid_points)
     real = (crystal.symmetry.inversion_centre is not None) | (abs(2 * points - np.rint(2 * points)).max(axis=1) < 1e-10)

@@ -13,6 +13,7 @@ from ase_adaptive.electrons.fields import DENSITY
 from ase_adaptive.model import Model, State
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.planning.plan import Plan
+from ase_adaptive.run.ghosts import check_for_ghosts
 from ase_adaptive.run.records import SCFRecord
 from ase_adaptive.run.solution import Solution
 from ase_adaptive.scf.driver import Scheme, Start, Step, scf_steps
@@ -49,6 +50,8 @@ def converge(
         if sharpening and step.errors and step.errors.within(bounds):
             extra_steps += 1
             step = replace(step, converged=step.converged or not left or extra_steps > MOST_EXTRA_STEPS)
+        if step.accepted or step.converged:  # before it is observed, so that no checkpoint or warm start keeps a ghost
+            check_for_ghosts(model, step.state.electrons.density, step.converged)
         state = model.in_double_precision(step.state) if step.converged else step.state
         solution = Solution(plan, model, state, step.best_potential, step.converged, force_offset=offset)
         if step.converged and step.errors:

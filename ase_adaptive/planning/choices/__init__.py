@@ -25,6 +25,7 @@ from ase_adaptive.planning.choices.hubbard import choose_hubbard_sites
 from ase_adaptive.planning.magnetism import spin_warnings
 from ase_adaptive.planning.mesh_symmetry import mesh_warnings
 from ase_adaptive.planning.sampling import MeshChoice, PointList
+from ase_adaptive.planning.spheres import check_spheres
 from ase_adaptive.planning.vacuum import finite_axes, vacuum_cuts
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.pseudo.library import functional_warnings
@@ -89,6 +90,8 @@ def choose(
 
 
 def choice_warnings(atoms: Atoms, settings: Settings, choices: Choices) -> Iterator[Warning]:
+    """Spheres that overlap too far are refused here and not in ``choose``, which saved results also go through."""
+    yield from check_spheres(atoms, choices.pseudos)
     yield from spin_warnings(settings, choices.pseudos, choices.moments)
     if isinstance(choices.kpts, MeshChoice):
         labels = list(zip(choices.pseudos, choices.moments.tolist(), strict=True))

@@ -1,0 +1,81 @@
+"""Overlapping augmentation spheres, and the ghost states that they cause."""
+
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import bulk, molecule
+from ase.calculators.calculator import CalculationFailed, CalculatorSetupError, PropertyNotPresent
+from ase.collections import dcdft
+from ase.neighborlist import neighbor_list
+
+from ase_adaptive import AdaptiveDFT
+from ase_adaptive.planning import spheres
+from ase_adaptive.warnings import OverlappingSpheresWarning
+from tests.calculations import WHOLE_CALCULATIONS, calculator
+
+pytestmark = WHOLE_CALCULATIONS
+PAW = {"xc": "PBE", "pseudopotentials": "gpaw", "ecut": 450, "kpts": (1, 1, 1), "spinpol": False}
+
+
+def dimer(formula, distance, **keywords):
+    atoms = Atoms(formula, [(0, 0, 0), (0, 0, distance)], cell=[3.5, 3.5, 5], pbc=True)
+    rough = {"smearing": ("gaussian", 0.3), "convergence": {"energy": 1e-3, "forces": 1}}
+    atoms.calc = calculator(**PAW | rough | keywords)
+    return atoms
+
+
+def overlaps(atoms, **keywords):
+    return [text for text in calculator(**PAW | keywords).describe(atoms)["warnings"] if "spheres overlap" in text]
+
+
+def test_ordinary_bonds_get_no_warning():
+    structures = [molecule(name, vacuum=3) for name in ("H2", "N2", "CO", "C2H2")] + [dcdft["Cr"].copy()]
+    structures += [dimer("MoO", 1.67), dimer("VO", 1.58)]
+    for atoms in structures:
+        atoms.set_cell(atoms.cell * 0.9 ** (1 / 3), scale_atoms=True)
+        assert not overlaps(atoms), atoms
+
+
+def test_the_warning_names_the_pair_also_across_the_boundary():
+    atoms = Atoms("HCr2", [(2, 2, 2), (0, 0, 0.2), (0, 0, 3.8)], cell=[5, 5, 5], pbc=True)
+    (text,) = overlaps(atoms)
+    assert "atom 1 (Cr" in text and "atom 2 (Cr" in text and "1.40 Å apart" in text
+    assert not overlaps(atoms, pseudopotentials="gth")
+
+
+def test_a_hopeless_overlap_is_refused_before_any_step():
+    atoms = bulk("Cr", "sc", 1.2)
+    atoms.calc = calculator(**PAW | {"ecut": 900})
+    with pytest.raises(CalculatorSetupError, match=r"its own image are 1\.20 Å apart"):
+        atoms.get_potential_energy()
+    assert not atoms.calc.scf_history
+
+
+def test_the_tightest_pair_is_that_of_ases_neighbour_list():
+    generator = np.random.default_rng(0)
+    for _ in range(10):
+        cell = [[1, 0, 0], [3, 1, 0], [-2, 1, 1]] @ (2 * np.eye(3) + generator.uniform(-0.5, 0.5, (3, 3)))
+        atoms = Atoms("H4", generator.uniform(-9, 9, (4, 3)), cell=cell, pbc=True)
+        radii = generator.uniform(1, 2, 4)
+        i, j, distances = neighbor_list("ijd", atoms, 3.0)
+        assert spheres._tightest_pair(atoms, radii)[0] == pytest.approx((distances / (radii[i] + radii[j])).min())
+
+
+def test_a_saved_result_opens_whatever_its_overlap(tmp_path, monkeypatch):
+    atoms = dimer("H2", 0.74, ecut=200)
+    energy = atoms.get_potential_energy()
+    atoms.calc.write(tmp_path / "h2.npz")
+    monkeypatch.setattr(spheres, "DOUBTFUL", 1.0)
+    monkeypatch.setattr(spheres, "HOPELESS", 1.0)
+    assert AdaptiveDFT(restart=tmp_path / "h2.npz", txt=None).get_atoms().get_potential_energy() == energy
+
+
+def test_a_ghost_state_is_no_answer_and_does_not_spoil_the_next_geometry():
+    """Left alone, Cr₂ at 1.5 Å converges 175 eV below its energy at 1.6 Å."""
+    atoms = dimer("Cr2", 1.5)
+    with pytest.warns(OverlappingSpheresWarning), pytest.raises(CalculationFailed, match="ghost state"):
+        atoms.get_potential_energy()
+    with pytest.raises(PropertyNotPresent):
+        atoms.calc.get_fermi_level()
+    atoms.positions[1, 2] = 1.7
+    assert atoms.get_potential_energy() == pytest.approx(dimer("Cr2", 1.7).get_potential_energy(), abs=0.02)
