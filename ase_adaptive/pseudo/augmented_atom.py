@@ -10,7 +10,7 @@ from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.numerics.radial import BesselTransform, resample
 from ase_adaptive.pseudo.atom import MeshOrbital, unpaired_electrons
 from ase_adaptive.pseudo.base import AtomicOrbital, PseudoAtom, Pseudopotential
-from ase_adaptive.pseudo.cutoff import cutoff_from_orbitals
+from ase_adaptive.pseudo.cutoff import cutoff_of_augmented_orbitals
 from ase_adaptive.pseudo.elements import LETTERS, capacity, valence_shells
 from ase_adaptive.pseudo.tabulated import ATOM_STEP, RadialData
 
@@ -60,7 +60,13 @@ class AugmentedAtom:
         )
 
     def cutoff(self, pseudo: Pseudopotential) -> tuple[float, str]:
-        return self.known_cutoff or (cutoff_from_orbitals(pseudo.atom.orbitals), "from the pseudo-atom")
+        """JTH's hints suit equations of state from energies, but leave a Pulay stress of several GPa in 3d metals."""
+        assert pseudo.augmentation is not None
+        if self.known_cutoff and pseudo.augmentation.in_xc:
+            return self.known_cutoff
+        hint = self.known_cutoff[0] if self.known_cutoff else 0.0
+        derived = cutoff_of_augmented_orbitals(pseudo.atom.orbitals, hint)
+        return self.known_cutoff if self.known_cutoff and derived == hint else (derived, "from the pseudo-atom")
 
 
 def _labelled(orbitals: list[MeshOrbital], pseudo: Pseudopotential) -> list[MeshOrbital]:

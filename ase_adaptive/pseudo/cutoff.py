@@ -17,6 +17,10 @@ TAIL_PER_ELECTRON = 1e-4
 PULAY_SLOPE = 3.5e-3
 # Bonds compress the orbitals of the softest atoms, which then need more than the free atom suggests.
 LOWEST_CUTOFF = 10.0
+# The tail of an augmented orbital lies inside its sphere and cancels in energy differences, so more of it is allowed.
+# The Pulay slope must hold up to this many times the cutoff, which another element of the cell may raise a little.
+AUGMENTED_TAIL_PER_ELECTRON, AUGMENTED_WINDOW = 1.5e-3, 1.1
+AUGMENTED_CUTOFFS = range(15, 101)
 WAVE_NUMBER_STEP = 0.04
 WAVE_NUMBERS = np.arange(0.0, 39.99, WAVE_NUMBER_STEP)
 
@@ -51,3 +55,20 @@ def cutoff_from_orbitals(orbitals: Sequence[AtomicOrbital]) -> float:
     electrons = sum(orbital.occupation for orbital in orbitals)
     too_low = (tail > TAIL_PER_ELECTRON * electrons) | (spectrum * WAVE_NUMBERS / 2 > PULAY_SLOPE)
     return max(float(math.ceil(WAVE_NUMBERS[too_low].max(initial=0.0) ** 2 / 2)), LOWEST_CUTOFF)
+
+
+def cutoff_of_augmented_orbitals(orbitals: Sequence[AtomicOrbital], least: float = 0.0) -> float:
+    """The lowest whole number of Hartree, from ``least`` on, at which energy and stress are within their limits.
+
+    The spectrum of such an orbital has side lobes, which would put a limit that holds for all higher cutoffs at twice
+    the cutoff that energy differences need.
+    """
+    q = WAVE_NUMBERS[WAVE_NUMBERS < 16]
+    spectrum, energies = kinetic_spectrum(orbitals, q), q * q / 2
+    allowed_tail = AUGMENTED_TAIL_PER_ELECTRON * sum(orbital.occupation for orbital in orbitals)
+    for ecut in [least] * (least > AUGMENTED_CUTOFFS[0]) + [ecut for ecut in AUGMENTED_CUTOFFS if ecut > least - 1e-9]:
+        window = (energies >= ecut) & (energies <= AUGMENTED_WINDOW * ecut)
+        tail = spectrum[energies >= ecut].sum() * WAVE_NUMBER_STEP
+        if tail <= allowed_tail and (spectrum * q / 2)[window].max(initial=0.0) <= PULAY_SLOPE:
+            return float(ecut)
+    return float(AUGMENTED_CUTOFFS[-1])
