@@ -6,8 +6,8 @@ from ase.spacegroup import crystal
 from ase_adaptive import AdaptiveDFT
 
 atoms = crystal(["Ti", "O"], [(0, 0, 0), (0.3, 0.3, 0)], spacegroup=136, cellpar=[4.594, 4.594, 2.959, 90, 90, 90])
-# This cutoff and this coarse mesh keep it quick. Leave both out for real work, above all if the cell is to relax.
-atoms.calc = AdaptiveDFT(pseudopotentials="gpaw", ecut=600, kpts=(2, 2, 4), txt="paw_oxide.log")
+# A coarse mesh keeps this quick. Leave kpts out for real work.
+atoms.calc = AdaptiveDFT(pseudopotentials="gpaw",  kpts=(2, 2, 4), txt="paw_oxide.log")
 BFGS(atoms).run(fmax=0.02)
 
 bonds = atoms.get_distances(0, range(2, 6), mic=True)
