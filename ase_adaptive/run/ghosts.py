@@ -10,8 +10,8 @@ from ase_adaptive.model import Model
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.pseudo.augmentation import Augmentation
 
-# Pauli's principle allows one electron in a spin orbital. Sound results keep to that within a tenth, and a ghost state
-# that is fully formed has 6 to 10. A step on the way gets more room than a result, since the SCF may yet turn back.
+# Pauli's principle allows one electron in a spin orbital. Sound results have up to 1.2 at a low cutoff, and a ghost
+# state has 6 to 10. A step on the way gets more room than a result, since the SCF may yet turn back.
 MOST_IN_A_RESULT, MOST_IN_A_STEP = 1.5, 3.0
 
 
