@@ -17,8 +17,8 @@ from ase_adaptive.numerics.arrays import Array, Complex, Integers, Real
 from ase_adaptive.pseudo.base import RadialFunction
 
 Shape = tuple[int, ...]
-# From this many points on, the faster FFT of scipy repays the time that it takes to import.
-LARGE_GRID = 300_000
+# From this many points on, the threads of scipy's FFT repay the time that it takes to import.
+LARGE_GRID = 4_000_000
 
 
 def sphere_extent(cell: Real, radius: float) -> Real:
@@ -131,11 +131,7 @@ class Grid:
     def to_real(self, coefficients: Complex, shape: Shape | None = None, threads: int = 1) -> Real:
         """Values on this grid, or on one of another shape that holds the sphere."""
         shape = shape or self.shape
-        places, in_plane, mirrored = self._places_in(shape)
-        box = np.zeros((*shape[:2], shape[2] // 2 + 1), complex)
-        plain = coefficients * self._inverse_scale
-        box.reshape(-1)[places] = plain
-        box.reshape(-1)[mirrored] = plain[in_plane].conj()
+        box = self.scatter(coefficients, np.empty((*shape[:2], shape[2] // 2 + 1), complex))
         if math.prod(shape) > LARGE_GRID:
             import scipy.fft
 
@@ -155,8 +151,20 @@ class Grid:
             box = np.fft.rfft(np.asarray(values, float))
             for axis in (1, 0):
                 np.fft.fft(box, axis=axis, out=box)
-        result = box.take(self._places_in(values.shape)[0], mode="clip")
-        result *= self.scale / values.size
+        return self.gather(box, values.shape)
+
+    def scatter(self, coefficients: Complex, box: Complex) -> Complex:
+        """Fill the box of a real-to-complex FFT with the plain Fourier coefficients of a field."""
+        places, in_plane, mirrored = self._places_in(box.shape)
+        plain, flat = coefficients * self._inverse_scale, box.reshape(-1)
+        flat.fill(0)
+        flat[places], flat[mirrored] = plain, plain[in_plane].conj()
+        return box
+
+    def gather(self, box: Complex, shape: Shape) -> Complex:
+        """The field in the box of an unnormalised FFT of values of this shape."""
+        result = box.take(self._places_in(box.shape)[0], mode="clip")
+        result *= self.scale / math.prod(shape)
         return result
 
     def adopt(self, fields: Complex, miller: Integers, volume: float) -> Complex:
@@ -175,12 +183,12 @@ class Grid:
         return 1 / self.scale
 
     def _places_in(self, shape: Shape) -> tuple[Integers, Integers, Integers]:
-        """Where the entries go in a real-to-complex FFT; those with m_z = 0, and where their conjugates go."""
+        """Where the entries go in a box of this shape; those with m_z = 0, and where their conjugates go."""
         if shape not in self._places:
 
             def flat(miller: Integers) -> Integers:
                 x, y, z = miller.T
-                return ((x + shape[0] * (x < 0)) * shape[1] + y + shape[1] * (y < 0)) * (shape[2] // 2 + 1) + z
+                return ((x + shape[0] * (x < 0)) * shape[1] + y + shape[1] * (y < 0)) * shape[2] + z
 
             in_plane = np.flatnonzero(self.miller[:, 2] == 0)
             self._places[shape] = flat(self.miller), in_plane, flat(-self.miller[in_plane])

@@ -20,6 +20,8 @@ from ase_adaptive.pseudo.cutoff import kinetic_energy
 # These factors, and those of the forces below, cover the ratios of true error to estimate that docs/scf.md reports.
 ENERGY_MARGIN = 2.0
 STRESS_PER_ROOT_ENERGY_DENSITY = 0.08
+# Ultrasoft and PAW orbitals are softer than their atoms, whose augmentation charges feel the error too.
+AUGMENTED_MARGIN = 1.3
 
 
 @dataclass(frozen=True)
@@ -36,8 +38,12 @@ class Errors:
 
 def forces_per_root_energy(pseudos: Iterable[Pseudopotential]) -> tuple[float, float]:
     """For an error of the potential, and for one of the eigensolver."""
-    hardness = max(kinetic_energy(pseudo.atom.orbitals) / pseudo.valence for pseudo in pseudos)
-    return min(0.35 + 0.15 * hardness, 0.6), min(0.1 + 0.5 * hardness, 1.3)
+    factors = []
+    for pseudo in pseudos:
+        hardness = kinetic_energy(pseudo.atom.orbitals) / pseudo.valence
+        margin = AUGMENTED_MARGIN if pseudo.augmentation else 1.0
+        factors.append((margin * min(0.35 + 0.15 * hardness, 0.6), margin * min(0.1 + 0.5 * hardness, 1.3)))
+    return max(a for a, _ in factors), max(b for _, b in factors)
 
 
 class ErrorGauge:

@@ -1,11 +1,13 @@
 """Exchange and correlation, with the model core charge of Louie, Froyen and Cohen, Phys. Rev. B 26, 1738 (1982)."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import math
+from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
 from ase_adaptive.basis.atomic_fields import AtomicField, Sites
+from ase_adaptive.basis.pointwise import pointwise
 from ase_adaptive.electrons.bands import Electrons
 from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.numerics.arrays import Complex, Real
@@ -16,15 +18,11 @@ from ase_adaptive.xc import Functional
 from ase_adaptive.xc.at_points import differentiate, respond
 from ase_adaptive.xc.odd_extension import OddExtension
 
-# The functional's many temporaries stay in cache for so many points.
-POINTS_AT_ONCE = 16384
+Result = TypeVar("Result")
 
 
 class ExchangeCorrelation(Term):
-    """Real-space arrays here are (spin, component, point): the value, then for a GGA the gradient.
-
-    The data sets of PAW-XML were made with no compensation charge in this term, so it is taken out of the density.
-    """
+    """PAW-XML data sets were made with no compensation charge in this term, so it is taken out of the density."""
 
     name = "exchange-correlation"
 
@@ -44,11 +42,9 @@ class ExchangeCorrelation(Term):
         return self._evaluate(density)[0]
 
     def kernel(self, density: Fields, change: Fields) -> Contribution:
-        with self._on_grid(self._with_core(density)) as values, self._on_grid(self._valence(change)) as changes:
-            self._over_points(
-                lambda some: respond(self._functional, values[..., some], changes[..., some]), values.shape[2]
-            )
-            return self._contribution(0.0, changes)
+        spins, fields = len(change.smooth), np.concatenate([self._with_core(density), self._valence(change)])
+        potentials, _ = self._pointwise(fields, lambda both: respond(self._functional, both[:spins], both[spins:]))
+        return self._contribution(0.0, potentials[spins:])
 
     def forces(self, electrons: Electrons) -> Real:
         potential = np.asarray(self.evaluate(electrons.density).potential, complex)
@@ -85,49 +81,20 @@ class ExchangeCorrelation(Term):
         if self._last is not None and self._last[0] is density:
             return self._last[1:]
 
-        def at(points: slice) -> tuple[float, Real | float]:
-            energy, tensor = differentiate(self._functional, values[..., points], with_tensor=True)
+        def at_points(values: Real) -> tuple[float, Real | float]:
+            energy, tensor = differentiate(self._functional, values, with_tensor=True)
             return energy.sum(), tensor
 
-        with self._on_grid(self._with_core(density)) as values:
-            parts, element = self._over_points(at, values.shape[2]), self._grid.volume / values.shape[2]
-            contribution = self._contribution(float(sum(part[0] for part in parts) * element), values)
-        self._last = density, contribution, sum((part[1] for part in parts), np.zeros((3, 3))) * element
+        potential, parts = self._pointwise(self._with_core(density), at_points)
+        element = self._grid.volume / math.prod(self._grid.shape)
+        contribution = self._contribution(float(sum(part[0] for part in parts) * element), potential)
+        self._last = density, contribution, np.full((3, 3), element) * sum(part[1] for part in parts)
         return self._last[1:]
 
-    def _contribution(self, energy: float, derivatives: Real) -> Contribution:
-        potential, matrices = self._potential(derivatives), self._excluded
+    def _contribution(self, energy: float, potential: Complex) -> Contribution:
+        matrices = self._excluded
         others = {matrices.name: -matrices.integrals(potential, outside_xc=True)} if matrices else {}
         return Contribution(energy, potential, others)
 
-    @contextmanager
-    def _on_grid(self, fields: Complex) -> Iterator[Real]:
-        """Values and gradients, in a work array."""
-        grid = self._grid
-        shape = len(fields), 4 if self._functional.uses_gradient else 1, int(np.prod(grid.shape))
-
-        def transform(index: tuple[int, ...]) -> None:
-            spin, component = index
-            field = fields[spin] * grid.g_vectors[component - 1] * 1j if component else fields[spin]
-            values[index] = grid.to_real(field).ravel()
-
-        with self._team.scratch.lend(shape, float) as values:
-            self._team.map(transform, list(np.ndindex(values.shape[:2])))
-            yield values
-
-    def _potential(self, derivatives: Real) -> Complex:
-        grid = self._grid
-
-        def transform(index: tuple[int, ...]) -> Complex:
-            field = grid.to_fourier(derivatives[index].reshape(grid.shape))
-            return field * (-1j * grid.g_vectors[index[1] - 1]) if index[1] else field
-
-        parts, components = self._team.map(transform, list(np.ndindex(derivatives.shape[:2]))), derivatives.shape[1]
-        return np.array(
-            [sum(parts[start + 1 : start + components], parts[start]) for start in range(0, len(parts), components)]
-        )
-
-    def _over_points(self, function: Callable[[slice], object], count: int) -> list:
-        return self._team.map(
-            function, [slice(start, start + POINTS_AT_ONCE) for start in range(0, count, POINTS_AT_ONCE)]
-        )
+    def _pointwise(self, fields: Complex, function: Callable[[Real], Result]) -> tuple[Complex, list[Result]]:
+        return pointwise(self._grid, fields, self._functional.uses_gradient, function, self._team)

@@ -30,8 +30,14 @@ class OddExtension:
         return self.functional.uses_gradient
 
     def evaluate(self, rho: Real, sigma: Real | None = None) -> XCValues:
-        values, points = self.functional.evaluate(rho, sigma), np.flatnonzero(rho.min(axis=0) < NEGATIVE)
-        if len(points):
+        is_negative = rho.min(axis=0) < NEGATIVE
+        if not is_negative.any():
+            return self.functional.evaluate(rho, sigma)
+        # Where no spin is positive, only the mirrored density counts, and one evaluation does.
+        sign = np.where(is_negative & (rho.max(axis=0) <= 0), -1.0, 1.0)
+        energy, d_rho, d_sigma = self.functional.evaluate(sign * rho, sigma)
+        values = XCValues(sign * energy, d_rho, None if d_sigma is None else sign * d_sigma)
+        if len(points := np.flatnonzero(is_negative & (sign > 0))):
             mirrored = self.functional.evaluate(-rho[:, points], None if sigma is None else sigma[:, points])
             values.energy[points] -= mirrored.energy
             values.d_rho[:, points] += mirrored.d_rho * (rho[:, points] < 0)

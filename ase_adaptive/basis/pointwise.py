@@ -1,0 +1,70 @@
+"""A function of the values and gradients of fields at each point, and its way back to reciprocal space.
+
+Only the transforms along x see a whole field. The rest happens a few planes at a time, in the processor's cache. A
+derivative joins at its own axis, so a value and its gradient take nine passes, not twelve.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from ase_adaptive.basis.grid import Grid
+from ase_adaptive.crystal.structure import reciprocal_cell
+from ase_adaptive.numerics.arrays import Complex, Real
+from ase_adaptive.runtime.threads import Team
+
+Result = TypeVar("Result")
+
+# A functional's many temporaries stay in the cache for about so many points.
+POINTS_AT_ONCE = 12_000
+
+
+def pointwise(
+    grid: Grid, fields: Complex, with_gradient: bool, function: Callable[[Real], Result], team: Team
+) -> tuple[Complex, list[Result]]:
+    """Call the function on arrays of shape (field, component, point): the value, then if asked the gradient.
+
+    It overwrites them with a and b. Returns the fields a − ∇·b, and the function's results in a fixed order.
+    """
+    (nx, ny, nz), cell, count = grid.shape, reciprocal_cell(grid.cell), len(fields)
+    ix, iy = (1j * np.fft.fftfreq(n, 1 / n) for n in (nx, ny))
+    ix, iy, iz = ix[:, None, None], iy[:, None], 1j * np.arange(nz // 2 + 1)
+
+    def along_x(index: tuple[int, ...]) -> None:
+        box = grid.scatter(fields[index[0]], boxes[index])
+        np.fft.ifft(np.multiply(box, ix, out=box) if index[1] else box, axis=0, norm="forward", out=box)
+
+    def in_planes(planes: slice) -> Result:
+        some = boxes[:, :, planes]
+        shape = count, 4 if with_gradient else 1, some.shape[2], ny
+        lines = team.scratch.array("field lines", (*shape, nz // 2 + 1), complex)
+        values = team.scratch.array("field values", (*shape, nz), float)
+        np.fft.ifft(some, axis=3, norm="forward", out=lines[:, :2])
+        if with_gradient:
+            np.fft.ifft(np.multiply(some[:, 0], iy, out=lines[:, 3]), axis=2, norm="forward", out=lines[:, 2])
+            np.multiply(lines[:, 0], iz, out=lines[:, 3])
+        points = np.fft.irfft(lines, nz, norm="forward", out=values).reshape(*shape[:2], -1)
+        if with_gradient:
+            points[:, 1:] = cell.T @ points[:, 1:]
+        result = function(points)
+        if with_gradient:
+            points[:, 1:] = cell @ points[:, 1:]
+        np.fft.rfft(values, out=lines)
+        if with_gradient:
+            lines[:, 0] -= np.multiply(lines[:, 3], iz, out=lines[:, 3])
+        np.fft.fft(lines[:, :2], axis=3, out=some)
+        if with_gradient:
+            some[:, 0] -= np.multiply(np.fft.fft(lines[:, 2], axis=2, out=lines[:, 3]), iy, out=lines[:, 3])
+        return result
+
+    def back_along_x(index: tuple[int, ...]) -> Complex:
+        box = np.fft.fft(boxes[index], axis=0, out=boxes[index])
+        return grid.gather(np.multiply(box, -ix, out=box) if index[1] else box, grid.shape)
+
+    with team.scratch.lend((count, 1 + with_gradient, nx, ny, nz // 2 + 1), complex) as boxes:
+        indices, step = list(np.ndindex(boxes.shape[:2])), max(round(POINTS_AT_ONCE / (ny * nz)), 1)
+        team.map(along_x, indices)
+        results = team.map(in_planes, [slice(start, start + step) for start in range(0, nx, step)])
+        parts = team.map(back_along_x, indices)
+    return np.array([a + b for a, b in zip(parts[::2], parts[1::2], strict=True)] if with_gradient else parts), results

@@ -1,0 +1,31 @@
+"""The fused transforms of a semilocal functional, against their plain twin."""
+
+import numpy as np
+import pytest
+
+from ase_adaptive.basis import pointwise as module
+from tests.builders import SKEWED, grid_for
+
+
+@pytest.mark.parametrize("shape", [(12, 15, 16), (13, 14, 17)])
+@pytest.mark.parametrize("with_gradient", [False, True])
+def test_it_equals_one_whole_transform_for_each_component(shape, with_gradient, team, monkeypatch):
+    monkeypatch.setattr(module, "POINTS_AT_ONCE", 1100)
+    grid = grid_for(SKEWED, 5.0, shape)
+    fields = np.array([grid.to_fourier(values) for values in np.random.default_rng(0).normal(size=(2, *shape))])
+
+    def function(values):
+        total = (values**2).sum()
+        values[...] = np.sin(values[::-1] + values[:, :1]) * np.arange(1, values.shape[1] + 1)[:, None]
+        return total
+
+    derivatives = np.vstack([np.ones(len(grid)), 1j * grid.g_vectors])[: 4 if with_gradient else 1]
+    values = np.array([[grid.to_real(d * field).ravel() for d in derivatives] for field in fields])
+    total = function(values)
+    plain = [
+        sum(d.conj() * grid.to_fourier(v.reshape(shape)) for d, v in zip(derivatives, of_field, strict=True))
+        for of_field in values
+    ]
+    fused, parts = module.pointwise(grid, fields, with_gradient, function, team)
+    assert len(parts) > 2 and sum(parts) == pytest.approx(total, rel=1e-12)
+    np.testing.assert_allclose(fused, plain, atol=1e-11)
