@@ -148,7 +148,7 @@ data_set = cache(DataSet)
 def write_paw_xml(path, name, shape="gauss", grid="r=a*(exp(d*i)-1)"):
     """As in ABINIT's files, the projectors are on a shorter grid."""
     data, (attributes, r) = data_set(name), GRIDS[grid]
-    short = int(np.searchsorted(r, 1.5 * data.radius))
+    short = int(np.searchsorted(r, 2.2 * data.radius))
     copied = "atom", "xc_functional", "ae_energy", "core_energy", "valence_states", "kinetic_energy_differences"
     text = "".join(ElementTree.tostring(data.root.find(element), "unicode") for element in copied)
     for label, count in ("short", short), ("whole", len(r)):

@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ase_adaptive.basis.basis import Basis
+from ase_adaptive.basis.basis import Basis, Block
 from ase_adaptive.basis.grid import Grid, default_shape
 from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.crystal.kpoints import KPoints
 from ase_adaptive.electrons.bands import Bands
 from ase_adaptive.electrons.occupations import Occupations
+from ase_adaptive.electrons.overlap import Overlap
 from ase_adaptive.numerics.arrays import Array, Real
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.pseudo.library import load_pseudopotentials
@@ -44,7 +45,7 @@ def basis_for(
 def strained(basis: Basis, strain: Real) -> Basis:
     """The same Miller indices in a strained cell."""
     cell = basis.grid.cell @ (np.eye(3) + strain)
-    result = replace(basis, grid=Grid(cell, basis.grid.shape, basis.grid.miller))
+    result = replace(basis, grid=Grid(cell, basis.grid.shape, basis.grid.miller, basis.grid.radius))
     vars(result)["spheres"] = [replace(sphere, cell=cell) for sphere in basis.spheres]
     return result
 
@@ -68,3 +69,13 @@ def random_bands(generator: np.random.Generator, basis: Basis, count: int) -> Ba
     fractions[1:] *= 0.6
     zeros = np.zeros(fractions.shape)
     return Bands(basis, orbitals, zeros, zeros, Occupations(fractions, np.zeros(basis.spins), 0.0), False)
+
+
+def normalised(bands: Bands, overlap: Overlap) -> Bands:
+    """Orthonormal in the metric S."""
+
+    def in_metric(block: Block, rows: Array) -> Array:
+        gram = overlap.gram(bands.basis.spheres[block.k], rows, bands.basis.team)
+        return np.linalg.inv(np.linalg.cholesky(gram.T)) @ rows
+
+    return replace(bands, orbitals={block: in_metric(block, rows) for block, rows in bands.orbitals.items()})

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from ase import Atoms
 
-from tests import pseudo_files
+from tests import augmented_files, pseudo_files
 from tests.comparisons import attached
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:ecut=.* is far below")]
@@ -15,6 +15,8 @@ CASES = Path(__file__).parent / "cases"
 # eV per atom, eV/Å, eV/Å³ and Bohr magnetons. pw.x interpolates its form factors, and prints moments to two decimals.
 ABINIT = {"free_energy": 2e-6, "energy": 5e-5, "forces": 1e-4, "stress": 2e-5, "magmom": 1e-3}
 PW_X = ABINIT | {"free_energy": 1e-5, "magmom": 1e-2}
+# The two codes use other radii and angles inside the spheres.
+PW_X_PAW = PW_X | {"free_energy": 5e-4, "energy": 5e-4, "forces": 5e-4, "stress": 1e-4}
 
 
 def read_case(name: str) -> dict:
@@ -59,3 +61,22 @@ def test_matches_pw_x_with_the_dipole_correction_and_not_without() -> None:
         atoms
     )
     assert abs(atoms.get_forces() - case["expected"]["forces"]).max() > 10 * PW_X["forces"]
+
+
+@pytest.mark.parametrize(("name", "limits"), [("sic_ultrasoft", PW_X), ("feo_paw_spin", PW_X_PAW)])
+def test_matches_pw_x_with_augmented_files(name: str, limits: dict[str, float], tmp_path: Path) -> None:
+    case = read_case(name)
+    for symbol, (writer, options) in case["files"].items():
+        getattr(augmented_files, writer)(tmp_path / f"{symbol}.upf", symbol, **options)
+    atoms = attached(Atoms(**case["atoms"]), **case["parameters"], pseudopotentials=tmp_path)
+    assert_matches(atoms, case["expected"], limits)
+
+
+@pytest.mark.parametrize(("name", "force_limit"), [("co_gpaw", 0.015), ("fe2_gpaw", 0.002)])
+def test_matches_gpaw(name: str, force_limit: float) -> None:
+    """The codes treat the shortest waves of the compensation charges differently, so only derivatives are compared."""
+    case = read_case(name)
+    atoms, expected = attached(Atoms(**case["atoms"]), **case["parameters"], convergence={}), case["expected"]
+    np.testing.assert_allclose(atoms.get_forces(), expected["forces"], atol=force_limit, rtol=0)
+    np.testing.assert_allclose(atoms.get_stress(), expected["stress"], atol=1e-3, rtol=0)
+    assert atoms.get_magnetic_moment() == pytest.approx(expected.get("magmom", 0), abs=5e-3)

@@ -9,7 +9,8 @@ from ase_adaptive.numerics.radial import BesselTransform, simpson_weights
 from ase_adaptive.pseudo.augmentation import Augmentation, PartialWaves
 from ase_adaptive.pseudo.augmented_atom import AugmentedAtom
 from ase_adaptive.pseudo.base import Pseudopotential
-from ase_adaptive.pseudo.formats.text import Malformed, Refused
+from ase_adaptive.pseudo.elements import capacity
+from ase_adaptive.pseudo.formats.text import BeyondLimits, Malformed, Refused
 from ase_adaptive.pseudo.tabulated import (
     FAR_COULOMB_RADIUS,
     WIDTHS_TO_COULOMB,
@@ -25,6 +26,8 @@ LEAST_SINGULAR_VALUE, LEAST_FOR_MONOPOLE = 1e-5, 1e-9
 PROJECTOR_EDGE = 0.01
 # Ultrasoft and PAW files for pw.x are made for a density cutoff of about this many times the orbitals'.
 USUAL_DENSITY_OVER_ECUT = 8.0
+# In atomic units. Published functions stay below 1e4 and core densities below 1e8. The energy takes high powers of them.
+LARGEST_VALUE, SMALLEST_RADIUS = 1e7, 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +46,7 @@ def augmented_pseudopotential(
     """The last two are the hints of a table, if the file is from one."""
     radial, r = data.radial, data.radial.r
     check_mesh(r, radial.dr_di)
+    _check_sizes(data)
     # As in pw.x, the local potential and the core charge end at an odd point near 10 bohr.
     end = (min(int(np.searchsorted(r, FAR_COULOMB_RADIUS, side="right")) + 1, len(r)) + 1) // 2 * 2 - 1
     end = end if end <= len(r) else end - 2
@@ -93,6 +97,32 @@ def augmented_pseudopotential(
         # Without its compensation charge in exchange and correlation, a data set needs no finer grid.
         density_over_ecut=max(density_over_ecut or USUAL_DENSITY_OVER_ECUT, 4.0) if data.in_xc else 4.0,
     )
+
+
+def _check_sizes(data: AugmentedData) -> None:
+    radial = data.radial
+    shells = [(orbital.l, orbital.occupation) for orbital in radial.orbitals]
+    parts = {
+        "projectors": [values for _, values in radial.projectors],
+        "augmentation charges": [data.charges],
+        "potentials": [radial.coupling, radial.local],
+        "core densities": [] if radial.core is None else [radial.core],
+    }
+    if waves := data.waves:
+        if waves.r[0] < SMALLEST_RADIUS:
+            raise BeyondLimits(f"its radial mesh has a point at {waves.r[0]:g} bohr, below {SMALLEST_RADIUS:g}")
+        if not waves.occupations.any():
+            raise Malformed("none of its states is occupied")
+        shells += zip((l for l, _ in radial.projectors), waves.occupations, strict=True)
+        parts["partial waves"] = [waves.all_electron / waves.r, waves.smooth / waves.r]
+        parts["augmentation charges"].append(waves.compensation / waves.r**2)
+        parts["core densities"].append(np.sqrt(abs(waves.all_electron_core)))
+    for name, arrays in parts.items():
+        if any(abs(values).max() > LARGEST_VALUE for values in arrays):
+            raise Malformed(f"its {name} hold a value far beyond that of any atom")
+    for l, electrons in shells:
+        if electrons > capacity(l) + 0.01:
+            raise Malformed(f"it has {electrons:g} electrons in a shell with l = {l}")
 
 
 def _check_projectors(data: RadialData, projectors: Real, degrees: Real, overlap: Real, weights: Real) -> None:

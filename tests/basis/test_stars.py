@@ -37,3 +37,6 @@ def test_stars_match_an_average_in_real_space(name: str) -> None:
     expected = grid.to_fourier(average.reshape(grid.shape))
     np.testing.assert_allclose(Stars(grid, symmetry).average(field), expected, atol=1e-12)
     assert abs(expected[1:]).max() > 0.1
+    # The orbitals' products fill only the leading entries of the grid of the augmentation charges.
+    leading = np.count_nonzero(grid.g2 < 0.43 * grid.g2.max())
+    np.testing.assert_allclose(Stars(grid, symmetry).average(field[:leading]), expected[:leading], atol=1e-12)

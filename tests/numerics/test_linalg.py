@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.linalg import block_diag
 
 from ase_adaptive.numerics import linalg
 from ase_adaptive.runtime.threads import Team
@@ -41,3 +42,15 @@ def test_inverse_square_root() -> None:
     root = linalg.inverse_square_root(overlap)
     np.testing.assert_allclose(root @ overlap @ root, np.eye(6), atol=1e-13)
     np.testing.assert_allclose(root, root.conj().T, atol=1e-15)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
+@pytest.mark.parametrize("columns", [0, 1, 4])
+def test_block_diagonal_matches_the_whole_matrix(dtype: type, columns: int) -> None:
+    generator = np.random.default_rng(0)
+    stacks, right = (
+        [generator.random((2, 3, 3)), generator.random((1, 5, 5))],
+        random_array(generator, (columns, 11), dtype).T,
+    )
+    expected = block_diag(*stacks[0], *stacks[1]) @ right
+    np.testing.assert_allclose(linalg.BlockDiagonal(stacks) @ right, expected, atol=1e-14)

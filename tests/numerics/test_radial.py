@@ -3,9 +3,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from scipy.special import spherical_jn
+from scipy.special import gamma, gammainc, spherical_jn
 
-from ase_adaptive.numerics.radial import BesselTransform, reduced_bessel, resample, simpson_weights
+from ase_adaptive.numerics.radial import BesselTransform, coulomb_potential, reduced_bessel, resample, simpson_weights
 
 
 def gaussian_transform(l: int, width: float) -> BesselTransform:
@@ -69,3 +69,12 @@ def test_values_do_not_depend_on_how_the_table_grew() -> None:
             assert (values == expected[:size]).all()
     assert (pickle.loads(pickle.dumps(shared)).form_factor(q) == expected).all()
     assert shared.form_factor(np.empty((0, 3))).shape == (0, 3)
+
+
+@pytest.mark.parametrize("l", range(7))
+def test_coulomb_potential_of_a_gaussian_multipole(l: int) -> None:
+    r = np.exp(np.arange(-9, 2.5, 0.02))
+    inside, outside = gamma(l + 1.5) * gammainc(l + 1.5, r**2) / r ** (l + 1), r**l * np.exp(-(r**2))
+    found = coulomb_potential(l, r, 0.02 * r, r ** (l + 2) * np.exp(-(r**2)))
+    expected = 2 * np.pi / (2 * l + 1) * (inside + outside)
+    np.testing.assert_allclose(found, expected, atol=1e-6 * expected.max(), rtol=0)

@@ -229,3 +229,20 @@ child = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
 report(intact=bool((rows == np.arange(2e6)).all() and rows.flags.writeable), copies=copies, child=child)
 """
     assert reports(script, tmp_path, mpiexec) == [{"intact": True, "copies": n, "child": 11} for n in (1, 0)]
+
+
+def test_paw_with_spin_and_u_has_the_serial_result(mpiexec: str, tmp_path: Path) -> None:
+    keywords = {"pseudopotentials": "gpaw", "fixmagmom": 0.6, "hubbard": {"Al": {"3p": 1}}, "convergence": TIGHT}
+    script = f"""
+atoms = aluminium(**{keywords})
+atoms.get_forces()
+atoms.positions[0, 0] += 0.01
+report(energy=atoms.get_potential_energy(True), forces=atoms.get_forces(), stress=atoms.get_stress())
+"""
+    first, second = reports(script, tmp_path, mpiexec)
+    serial = aluminium(**keywords)
+    serial.get_forces()
+    serial.positions[0, 0] += 0.01
+    assert first == second and first["energy"] == pytest.approx(serial.get_potential_energy(True), abs=2e-9)
+    assert abs(serial.get_forces() - first["forces"]).max() < 2e-5
+    assert serial.get_stress() == pytest.approx(first["stress"], abs=2e-6)

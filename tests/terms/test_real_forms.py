@@ -12,24 +12,27 @@ from ase_adaptive.crystal.structure import Structure
 from ase_adaptive.crystal.symmetry import find_symmetry, no_symmetry
 from ase_adaptive.electrons.bands import Bands, Electrons
 from ase_adaptive.electrons.occupations import Filling
+from ase_adaptive.electrons.overlap import Overlap
 from ase_adaptive.model import Model
 from ase_adaptive.numerics.arrays import Array
 from ase_adaptive.runtime.threads import Team
 from ase_adaptive.terms.hubbard import Hubbard, HubbardSite, projection_shells
 from ase_adaptive.xc import get_functional
-from tests.builders import SKEWED, basis_for, grid_for, pseudos, random_bands
+from tests.builders import SKEWED, basis_for, grid_for, normalised, pseudos, random_bands
 
 ECUT = 5.0
 KPOINTS = {Form.INVERSION: [[0.21, -0.13, 0.37], [0.5, 0, 0]], Form.TIME_REVERSAL: [[0, 0, 0], [0.5, 0, -0.5]]}
 
 
+@pytest.mark.parametrize("augmented", [False, True], ids=["norm-conserving", "all kinds"])
 @pytest.mark.parametrize("form", KPOINTS)
-def test_real_form_matches_the_complex_one(form: Form, team: Team) -> None:
+def test_real_form_matches_the_complex_one(form: Form, augmented: bool, team: Team, augmented_source) -> None:
+    source = {"Ba": "gth", "O": augmented_source("O upf"), "Ni": "gpaw"} if augmented else "gth"
     grid = grid_for(SKEWED, ECUT, (11, 13, 13))
     centre = np.array([3, 5, 0]) / grid.shape / 2
     first, second = np.array([0.21, 0.33, -0.12]), np.array([-0.17, 0.24, 0.36])
     positions = centre + np.array([first, second, [0.5, 0, 0.5], 1 - second, -first])
-    structure = Structure(SKEWED, positions, pseudos("Ba", "O", "Ni", "O", "Ba"))
+    structure = Structure(SKEWED, positions, pseudos("Ba", "O", "Ni", "O", "Ba", source=source))
     symmetry, structure = find_symmetry(structure, structure.pseudos, grid.shape, lambda _: True)
     assert len(symmetry) == 2
     hubbard = [
@@ -42,6 +45,7 @@ def test_real_form_matches_the_complex_one(form: Form, team: Team) -> None:
     plain = replace(real, inversion_centre=None)
     vars(plain)["spheres"] = [replace(sphere, form=Form.COMPLEX, origin=np.zeros(3)) for sphere in real.spheres]
     bands = random_bands(np.random.default_rng(0), real, 5)
+    bands = replace(normalised(bands, Overlap(structure)), eigenvalues=bands.occupations.fractions - 2)
     waves = {block: real.spheres[block.k].to_plane_waves(rows) for block, rows in bands.orbitals.items()}
 
     def results(bands: Bands, symmetrise: bool) -> dict[str, Array]:
@@ -55,7 +59,8 @@ def test_real_form_matches_the_complex_one(form: Form, team: Team) -> None:
             1,
             [Hubbard(structure, group, hubbard)],
         )
-        electrons = Electrons(bands, model.density(bands), None)
+        density = model.density(bands)
+        electrons = Electrons(bands, density, model.layout.split(model.potential(density)))
         found = {"density": electrons.density.flat()}
         for term in model.terms:
             found[f"{term.name} energy"] = term.evaluate(electrons.density).energy + term.orbital_energy(bands)

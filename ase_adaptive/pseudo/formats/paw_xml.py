@@ -37,6 +37,7 @@ STEP, REACH = 0.0125, 25.0
 SMALLEST_SPHERE, LARGEST_SPHERE = 0.1, 4.9
 # GPAW's Gaussian compensation charges end at this L, and its data sets are tested so.
 GAUSSIAN_DEGREES = 2
+MAX_GRIDS = 32
 
 _GRIDS: dict[str, Callable[[Callable[[str], float], Real], tuple[Real, Real]]] = {  # r and dr/di
     "r=a*i/(n-i)": lambda p, i: (p("a") * i / (p("n") - i), p("a") * p("n") / (p("n") - i) ** 2),
@@ -112,8 +113,6 @@ def _read(tags: list[Tag]) -> AugmentedData:
     extent = max(r[_significant(rows)].max() for rows in (projectors * (r < 2 * radius), shapes))
     inner = uniform[: int(min(extent, FAR_COULOMB_RADIUS - STEP) / STEP)]
     occupations = np.array([max(optional_numeric(state, "f"), 0.0) for state in states])
-    if not occupations.any():
-        raise Malformed("none of its states is occupied")
     data = RadialData(
         symbol=symbol,
         valence=valence,
@@ -149,9 +148,12 @@ def _read(tags: list[Tag]) -> AugmentedData:
 
 def _mesh(tags: list[Tag]) -> tuple[Real, Real, Callable[[Tag], Real]]:
     """The longest of the file's meshes without r = 0, its dr/di, and what gives a tag's function on it."""
-    grids = {attribute(tag, "id"): _grid(tag) for tag in tags if tag.name == "RADIAL_GRID"}
-    if not grids:
+    defined = [tag for tag in tags if tag.name == "RADIAL_GRID"]
+    if not defined:
         raise Malformed("<RADIAL_GRID> is missing")
+    if len(defined) > MAX_GRIDS:
+        raise BeyondLimits(f"it has {len(defined)} radial grids, more than {MAX_GRIDS}")
+    grids = {attribute(tag, "id"): _grid(tag) for tag in defined}
     whole_r, dr_di = max(grids.values(), key=lambda grid: grid[0][-1])
     kept = (whole_r > 0) & (whole_r < 100)
     r = whole_r[kept]
