@@ -26,7 +26,7 @@ LEAST_SINGULAR_VALUE, LEAST_FOR_MONOPOLE = 1e-5, 1e-9
 PROJECTOR_EDGE = 0.01
 # Ultrasoft and PAW files for pw.x are made for a density cutoff of about this many times the orbitals'.
 USUAL_DENSITY_OVER_ECUT = 8.0
-# In atomic units. Published functions stay below 1e4 and core densities below 1e8. The energy takes high powers of them.
+# In atomic units. Published functions stay below 1e4 and core densities below 1e8. Far larger ones overflow later.
 LARGEST_VALUE, SMALLEST_RADIUS = 1e7, 1e-12
 
 
