@@ -360,7 +360,7 @@ def test_a_breakdown_is_a_failed_calculation(monkeypatch: pytest.MonkeyPatch) ->
 
     atoms = silicon()
     with monkeypatch.context() as patch, pytest.raises(CalculationFailed, match="no eigenvalues"):
-        patch.setattr(Model, "solver", break_down)
+        patch.setattr(Model, "_solver", break_down)
         atoms.get_forces()
     assert_as_fresh(atoms)
 

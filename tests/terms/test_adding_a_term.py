@@ -22,8 +22,8 @@ def kinetic_energies(bands):
     """One for each spin."""
     spins = bands.basis.spins
 
-    def of_block(spin, sphere, orbitals, weights, team):
-        return np.eye(spins)[spin] * (weights @ abs(orbitals) ** 2 @ sphere.q2 / 2)
+    def of_block(block, sphere, orbitals, weights, team):
+        return np.eye(spins)[block.spin] * (weights @ abs(orbitals) ** 2 @ sphere.q2 / 2)
 
     return sum_over_blocks(bands, (spins,), of_block)
 
