@@ -9,6 +9,7 @@ import numpy as np
 
 from ase_adaptive.basis.distribution import Distribution
 from ase_adaptive.basis.grid import Grid, Shape, smallest_shape
+from ase_adaptive.basis.groups import block_owners, largest_group
 from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.basis.transforms import Transforms
 from ase_adaptive.basis.tuning import fastest_transforms
@@ -58,14 +59,12 @@ class Basis:
 
     @cached_property
     def owners(self) -> dict[Block, range]:
-        """The ranks of each block: runs of equal cost, the costly complex blocks first."""
+        """The group of ranks that has each block."""
         spheres = self.whole_spheres
-        order = sorted(range(len(spheres)), key=lambda k: spheres[k].is_real)
-        blocks = [Block(spin, k) for k in order for spin in range(self.spins)]
-        costs = np.array([1.0 if spheres[block.k].is_real else 2.5 for block in blocks])
-        middles = (np.cumsum(costs) - costs / 2) / costs.sum()
-        firsts = (middles * self.ranks.size).astype(int).tolist()
-        return {block: range(first, first + 1) for block, first in zip(blocks, firsts, strict=True)}
+        # Even in an odd cell, each rank of a group needs a plane wave and its mirror image.
+        largest = min(largest_group(self.grid.volume, self.ecut), max(min(map(len, spheres)) // 2, 1))
+        owners = block_owners([sphere.is_real for sphere in spheres], self.spins, self.ranks.size, largest)
+        return {Block(*block): group for block, group in owners.items()}
 
     @cached_property
     def blocks(self) -> list[Block]:

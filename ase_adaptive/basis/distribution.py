@@ -21,7 +21,7 @@ from ase_adaptive.runtime.threads import Scratch, Team
 Result = TypeVar("Result")
 
 # A transposition gives each rank this many bytes of whole bands at a time, but enough bands to occupy its threads.
-BATCH_BYTES, LEAST_BATCH = 4e6, 16
+TRANSPOSED_BYTES, LEAST_BATCH = 4e6, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,7 @@ class Distribution:
 
     def batches(self, count: int, itemsize: int) -> Iterator[tuple[slice, slice]]:
         """Of so many bands: those to transpose at once, and those of them that this rank then has whole."""
-        step = len(self.members) * max(2 * int(BATCH_BYTES / (2 * itemsize * self.waves)), LEAST_BATCH)
+        step = len(self.members) * max(2 * int(TRANSPOSED_BYTES / (2 * itemsize * self.waves)), LEAST_BATCH)
         for start in range(0, count, step):
             size = min(step, count - start)
             own = self._bands(size)[self._group.rank]

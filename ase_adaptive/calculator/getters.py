@@ -134,7 +134,7 @@ class DFTGetters(GetOutputsMixin):
         block = Block(checked_index("spin", spin, basis.spins), checked_index("kpt", kpt, len(basis.kpoints)))
         with self._working():
             row = spectrum.orbital(block, checked_index("band", band, spectrum.count))
-        return orbital_values(basis.grid, basis.spheres[block.k], row) / Bohr**1.5
+        return orbital_values(basis.grid, basis.whole_spheres[block.k], row) / Bohr**1.5
 
     def get_pseudo_density(self, spin: int | None = None, pad: bool = True) -> Real:
         """Valence electrons per Å³, of one spin or of both."""

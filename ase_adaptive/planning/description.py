@@ -1,5 +1,6 @@
 """What was chosen for a calculation, and why, as the rows that open its log."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -7,6 +8,7 @@ from ase.units import Bohr, GPa, Hartree
 
 from ase_adaptive.planning.plan import Plan
 from ase_adaptive.planning.sampling import MeshChoice
+from ase_adaptive.planning.sizes import rank_groups
 from ase_adaptive.pseudo.cutoff import pulay_pressure
 from ase_adaptive.pseudo.library import source_notes
 from ase_adaptive.xc import get_functional
@@ -99,6 +101,20 @@ def _running(plan: Plan) -> Rows:
     yield "SCF", f"damping {settings.damping}, to {bounds}"
     workers = _counted(plan.threads, "thread") + (f" on each of {plan.ranks.size} ranks" if plan.ranks.size > 1 else "")
     yield "Resources", f"{workers}, {settings.precision} precision, about {plan.memory / 1e6:.0f} MB"
+    if plan.ranks.size > 1:
+        yield "MPI layout", _layout(plan)
+
+
+def _layout(plan: Plan) -> str:
+    groups = rank_groups(plan.choices, plan.crystal, plan.ranks.size)
+    sizes, idle = Counter(map(len, groups)), plan.ranks.size - sum(map(len, groups))
+    blocks = f"{_counted(groups.total(), 'block')} (k-points × spins)"
+    if max(sizes) == 1:
+        layout = f"{blocks} over {_counted(len(groups), 'rank')}"
+    else:
+        kinds = " and ".join(f"{_counted(count, 'group')} of {_counted(size, 'rank')}" for size, count in sizes.items())
+        layout = f"{blocks} over {kinds}; a group divides the plane waves"
+    return layout + (f"; {_counted(idle, 'rank')} without orbitals" if idle else "")
 
 
 def _cell_has_changed(plan: Plan) -> bool:

@@ -8,6 +8,7 @@ The peak is all that is held through the SCF, plus the temporaries of the costli
 from dataclasses import dataclass
 
 from ase_adaptive.basis.atomic_functions import ROWS_AT_ONCE
+from ase_adaptive.basis.distribution import LEAST_BATCH, TRANSPOSED_BYTES
 from ase_adaptive.basis.kernels.matrix import BATCH_BYTES
 from ase_adaptive.basis.multipole_fields import KEPT_FUNCTIONS
 from ase_adaptive.electrons.eigensolver import SPACE_PER_BAND, SPARE_SPACE
@@ -72,6 +73,7 @@ def _held(s: Sizes, scheme: Scheme) -> dict[str, float]:
         # Half of a real spectrum.
         "isolation": s.isolation / 2,
         "lent work arrays": _lent(s, scheme),
+        "transposition": _transposition(s),
         "work arrays of the threads": _of_threads(s),
     }
 
@@ -90,7 +92,7 @@ def _phases(s: Sizes) -> dict[str, float]:
     copy = 2 * s.orbitals * s.filled_bands / s.bands if s.single else 0
     in_a_block = s.solvers * s.filled_bands * s.double_row
     # Forms of an atom's projectors and their pieces, and the harmonics up to l = 3 with their gradients.
-    forms = (2 * max(rows for _, rows in s.projectors) + 64) * 8 * s.plane_waves
+    forms = (2 * max(rows for _, rows in s.projectors) + 64) * 8 * s.plane_waves / s.group
     return {
         "diagonalisation": s.solvers * solver + s.spins * (1 + s.most_parts) * s.products,
         "density": copy + in_a_block + (s.threads * s.most_parts + 3) * s.products,
@@ -109,6 +111,12 @@ def _lent(s: Sizes, scheme: Scheme) -> float:
     gradients = 4 * s.spins * s.values
     changes = 0 if scheme.is_quasi_newton else gradients
     return s.solvers * (space + residuals + spare) + max(gradients - space, 0) + max(changes - residuals, 0)
+
+
+def _transposition(s: Sizes) -> float:
+    """A batch of whole bands, the potential on them, and the messages in and out."""
+    batch = min(max(TRANSPOSED_BYTES, LEAST_BATCH * s.row * s.group), s.bands * s.row)
+    return 4 * batch if s.group > 1 else 0
 
 
 def _of_threads(s: Sizes) -> float:

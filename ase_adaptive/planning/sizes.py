@@ -1,6 +1,7 @@
 """The sizes of a calculation's arrays, worked out without making any."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,7 +9,9 @@ import numpy as np
 from ase.units import Bohr, Hartree
 
 from ase_adaptive.basis.grid import smallest_shape
+from ase_adaptive.basis.groups import block_owners, largest_group
 from ase_adaptive.electrons.solver import SINGLE_PRECISION_LIMIT
+from ase_adaptive.numerics.arrays import Array
 from ase_adaptive.parameters import Settings
 from ase_adaptive.planning.choices import Choices
 from ase_adaptive.planning.crystal import Crystal
@@ -28,6 +31,7 @@ class Sizes:
     spins: int
     kpoints: int  # irreducible, of all ranks
     blocks: int
+    group: int  # the ranks that divide the plane waves of each of them
     bands: int
     filled_bands: float
     plane_waves: float
@@ -49,12 +53,12 @@ class Sizes:
 
     @property
     def row(self) -> float:
-        """Bytes of an orbital or a projector at the costliest k-point."""
+        """This rank's bytes of an orbital or a projector at the costliest k-point."""
         return self.double_row / (2 if self.single else 1)
 
     @property
     def double_row(self) -> float:
-        return 8 * self.most_parts * self.plane_waves
+        return 8 * self.most_parts * self.plane_waves / self.group
 
     @property
     def mean_row(self) -> float:
@@ -68,7 +72,13 @@ class Sizes:
     @property
     def solvers(self) -> int:
         """How many blocks are worked on at once."""
-        return min(self.threads, self.blocks)
+        return min(self.threads, self.blocks) if self.group == 1 else 1
+
+
+def rank_groups(choices: Choices, crystal: Crystal, ranks: int) -> Counter[range]:
+    """Each group of ranks, and how many blocks it has."""
+    largest = largest_group(crystal.structure.volume, choices.ecut)
+    return Counter(block_owners(_is_real(crystal).tolist(), choices.spins, ranks, largest).values())
 
 
 def sizes_of(choices: Choices, crystal: Crystal, settings: Settings, threads: int, ranks: int) -> Sizes:
@@ -80,13 +90,17 @@ def sizes_of(choices: Choices, crystal: Crystal, settings: Settings, threads: in
     ]
     grid_points = math.prod(choices.shape)
     field = 8 * min(_waves_within(field_radius, structure.volume), math.pi / 6 * grid_points)
-    real = (crystal.symmetry.inversion_centre is not None) | (abs(2 * points - np.rint(2 * points)).max(axis=1) < 1e-10)
+    real, blocks, group = _is_real(crystal), math.ceil(len(points) * choices.spins / ranks), 1
+    if ranks > len(points) * choices.spins:
+        groups = rank_groups(choices, crystal, ranks)
+        blocks, group = max(groups.values()), min(map(len, groups))
     padded = 2 * (np.ceil(np.linalg.norm(structure.cell, axis=1) / COARSE_SPACING) + STENCIL)
     return Sizes(
         threads=threads,
         spins=choices.spins,
         kpoints=len(points),
-        blocks=math.ceil(len(points) * choices.spins / ranks),
+        blocks=blocks,
+        group=group,
         bands=choices.bands,
         filled_bands=min(choices.filling.electrons / 2 + (2 if choices.filling.smearing else 0), choices.bands),
         plane_waves=_waves_within(orbital_radius, structure.volume),
@@ -114,6 +128,12 @@ def _projector_rows(pseudo: Pseudopotential) -> int:
 
 def _rows(radials: Sequence[RadialFunction]) -> int:
     return sum(2 * radial.l + 1 for radial in radials)
+
+
+def _is_real(crystal: Crystal) -> Array:
+    """Whether the orbitals are, at each k-point."""
+    doubled = 2 * crystal.kpoints.points
+    return (crystal.symmetry.inversion_centre is not None) | (abs(doubled - np.rint(doubled)).max(axis=1) < 1e-10)
 
 
 def _waves_within(radius: float, volume: float) -> float:
