@@ -1,7 +1,7 @@
-"""Whether the defaults are sound: lattice constants without any keyword, and an SCF for every embedded element.
+"""Whether the defaults are sound: lattice constants without any keyword, and an SCF for every element of a table.
 
     python benchmarks/defaults.py lattice
-    python benchmarks/defaults.py elements [--ecut 600]
+    python benchmarks/defaults.py elements [--ecut 600] [--pseudopotentials gpaw]
 
 The default's lattice constant is the minimum of its energies in three cells. The reference has 1.6 times the cutoff and
 1.4 times the k-points along each axis: its pressure at that minimum, over the bulk modulus, says how far its own is.
@@ -67,15 +67,18 @@ def simple_solid(symbol: str) -> Atoms:
     return atoms
 
 
-def elements(results: Path, processes: int, most_ecut: float, mesh: int | None) -> None:
+def elements(results: Path, processes: int, most_ecut: float, mesh: int | None, table: str) -> None:
     jobs = []
     for symbol in list(atomic_numbers)[1:]:
         try:
-            load_pseudopotentials([symbol], "gth", "PBE")
-        except BadInput:
+            load_pseudopotentials([symbol], table, "PBE")
+        except BadInput as error:
+            if "has no" not in str(error):
+                print(f"{symbol} is refused: {error}")
             continue
         parameters = {
-            "ecut": min(recommended_ecut([symbol], "gth"), most_ecut),
+            "pseudopotentials": table,
+            "ecut": min(recommended_ecut([symbol], table), most_ecut),
             "kpts": mesh and {"size": [mesh] * 3, "gamma": True},
         }
         jobs.append((f"element {symbol}", partial(ours, simple_solid(symbol), parameters)))
@@ -90,6 +93,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("what", choices=["lattice", "elements"])
     parser.add_argument("--ecut", type=float, default=np.inf, help="a cap on the cutoff of the elements, in eV")
+    parser.add_argument("--pseudopotentials", default="gth", help="a table or a folder, for the elements")
     parser.add_argument("--mesh", type=int, help="k-points along each axis for the elements")
     parser.add_argument("--results", type=Path, default=Path("results/defaults"))
     parser.add_argument("--processes", type=int, default=1)
@@ -98,7 +102,7 @@ def main() -> None:
     if args.what == "lattice":
         lattice(args.results, args.processes)
     else:
-        elements(args.results, args.processes, args.ecut, args.mesh)
+        elements(args.results, args.processes, args.ecut, args.mesh, args.pseudopotentials)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """What the second and later geometries cost.
 
-python benchmarks/dynamics.py nve silicon|aluminium [--steps 300]
+python benchmarks/dynamics.py nve silicon|aluminium|magnesia [--steps 300] [--pseudopotentials gpaw]
 python benchmarks/dynamics.py relaxation [--files FOLDER]
 
 FOLDER holds PseudoDojo's PBE files, named like Pt.upf, and adds three systems.
@@ -26,17 +26,18 @@ TIGHT = {"energy": 1e-9, "forces": 3e-5}
 
 
 def hot(element: str) -> tuple[Atoms, dict[str, Any]]:
-    """A cubic cell with the kinetic energy of 600 K."""
-    atoms = bulk(element, cubic=True)
+    """A small cell with the kinetic energy of 600 K."""
+    atoms = bulk("MgO", "rocksalt", 4.25, orthorhombic=True) if element == "MgO" else bulk(element, cubic=True)
     momenta = np.random.default_rng(0).standard_normal((len(atoms), 3))
     atoms.set_momenta(momenta - momenta.mean(axis=0))
     atoms.set_momenta(atoms.get_momenta() * np.sqrt(600 / atoms.get_temperature()))
     atoms.rattle(0.03, seed=0)
-    return atoms, {"ecut": 220, "kpts": (2, 2, 2), "smearing": None if element == "Si" else ("gaussian", 0.1)}
+    return atoms, {"ecut": 500 if element == "MgO" else 220, "kpts": (2, 2, 2), "smearing": ("gaussian", 0.1) if element == "Al" else None}
 
 
-def nve(element: str, steps: int, threads: int | None) -> None:
+def nve(element: str, steps: int, threads: int | None, pseudopotentials: str) -> None:
     atoms, parameters = hot(element)
+    parameters["pseudopotentials"] = pseudopotentials
     atoms.calc = AdaptiveDFT(txt=None, threads=threads, **parameters)
     dynamics, counts, energies, memory, errors = VelocityVerlet(atoms, 1 * units.fs), [], [], [], []
     for step in range(1, steps + 1):
@@ -89,13 +90,14 @@ def relaxation(files: Path | None, threads: int | None) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("what", choices=["nve", "relaxation"])
-    parser.add_argument("element", nargs="?", default="silicon", choices=["silicon", "aluminium"])
+    parser.add_argument("element", nargs="?", default="silicon", choices=["silicon", "aluminium", "magnesia"])
     parser.add_argument("--steps", type=int, default=300)
+    parser.add_argument("--pseudopotentials", default="gth", help="for nve")
     parser.add_argument("--files", type=Path)
     parser.add_argument("--threads", type=int)
     args = parser.parse_args()
     if args.what == "nve":
-        nve({"silicon": "Si", "aluminium": "Al"}[args.element], args.steps, args.threads)
+        nve({"silicon": "Si", "aluminium": "Al", "magnesia": "MgO"}[args.element], args.steps, args.threads, args.pseudopotentials)
     else:
         warnings.filterwarnings("ignore", "ecut=")  # the cutoffs are cheap, not converged
         relaxation(args.files, args.threads)

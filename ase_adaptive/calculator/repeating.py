@@ -24,7 +24,9 @@ def repeating_keywords(stored: Any, overrides: Mapping[str, Any]) -> dict[str, A
         )
     keywords |= {name: resolved[name] for name in PINNED}
     if overrides.get("ecut", resolved["ecut"]) != resolved["ecut"]:
-        del keywords["gpts"]  # it was made for the stored cutoff
+        keywords["gpts"] = keywords["ecut_density"] = None  # they were chosen for the stored cutoff
+    if overrides.get("ecut_density", resolved.get("ecut_density")) != resolved.get("ecut_density"):
+        keywords["gpts"] = None
     source = normalise({"pseudopotentials": (DEFAULTS | keywords | dict(overrides))["pseudopotentials"]})
     functional = (DEFAULTS | normalise(keywords))["xc"]
     _check_digests(list(stored.symbols), source["pseudopotentials"], functional, resolved["pseudopotentials"])
