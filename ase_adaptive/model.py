@@ -63,6 +63,16 @@ class State:
         return self.electrons.bands
 
 
+@dataclass(frozen=True, eq=False)
+class FreeAtoms:
+    """Their superposition, as flat vectors."""
+
+    moments: Real
+    density: Real
+    potential: Real
+    xc_potential: Real
+
+
 def single_precision_error(bands: Bands) -> float:
     """A bound on what it adds to the energy: some rounding errors of a few Hartree for each electron."""
     return 5e-7 * float(abs(bands.weights).sum())
@@ -96,7 +106,7 @@ class Model:
         ]
         self.components = [component for term in self.terms for component in term.components]
         self.layout = Layout(basis.spins, len(basis.grid), {part.name: part.size for part in self.components})
-        self._atomic_potential: tuple[Real, Real] | None = None  # the last moments asked for, and their potential
+        self._free_atoms: FreeAtoms | None = None
 
     @property
     def structure(self) -> Structure:
@@ -197,10 +207,17 @@ class Model:
         return Fields(smooth, {part.name: part.of_free_atoms(moments, len(smooth)) for part in self.components})
 
     def atomic_potential(self, moments: Real) -> Real:
-        """The last one is kept, since both the start of an SCF and what is remembered of it refer to it."""
-        if self._atomic_potential is None or not np.array_equal(self._atomic_potential[0], moments):
-            self._atomic_potential = moments, self.potential(self.atomic_density(moments))
-        return self._atomic_potential[1].copy()
+        return self.free_atoms(moments).potential.copy()
+
+    def free_atoms(self, moments: Real) -> FreeAtoms:
+        """The last are kept, since both the start of an SCF and what is remembered of it refer to them."""
+        if self._free_atoms is None or not np.array_equal(self._free_atoms.moments, moments):
+            density = self.atomic_density(moments)
+            self._free_atoms = FreeAtoms(moments, density.flat(), self.potential(density), self.xc_potential(density))
+        return self._free_atoms
+
+    def xc_potential(self, density: Fields) -> Real:
+        return self._summed([self.xc.evaluate(density)])
 
     def forces(self, state: State, moments: Real) -> Real:
         """With the first-order error from V_out − V_in removed, as far as the density follows the atoms rigidly.

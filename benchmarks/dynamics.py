@@ -32,7 +32,11 @@ def hot(element: str) -> tuple[Atoms, dict[str, Any]]:
     atoms.set_momenta(momenta - momenta.mean(axis=0))
     atoms.set_momenta(atoms.get_momenta() * np.sqrt(600 / atoms.get_temperature()))
     atoms.rattle(0.03, seed=0)
-    return atoms, {"ecut": 500 if element == "MgO" else 220, "kpts": (2, 2, 2), "smearing": ("gaussian", 0.1) if element == "Al" else None}
+    return atoms, {
+        "ecut": 500 if element == "MgO" else 220,
+        "kpts": (2, 2, 2),
+        "smearing": ("gaussian", 0.1) if element == "Al" else None,
+    }
 
 
 def nve(element: str, steps: int, threads: int | None, pseudopotentials: str) -> None:
@@ -97,7 +101,12 @@ def main() -> None:
     parser.add_argument("--threads", type=int)
     args = parser.parse_args()
     if args.what == "nve":
-        nve({"silicon": "Si", "aluminium": "Al", "magnesia": "MgO"}[args.element], args.steps, args.threads, args.pseudopotentials)
+        nve(
+            {"silicon": "Si", "aluminium": "Al", "magnesia": "MgO"}[args.element],
+            args.steps,
+            args.threads,
+            args.pseudopotentials,
+        )
     else:
         warnings.filterwarnings("ignore", "ecut=")  # the cutoffs are cheap, not converged
         relaxation(args.files, args.threads)

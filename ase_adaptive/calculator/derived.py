@@ -35,7 +35,7 @@ class Derived:
         solution = self.solution
         if not solution.has_orbitals and "stress" not in solution.computed:
             warm = WarmStart()
-            warm.remember(solution.model, solution.best_potential, solution.state.bands, solution.moments, True)
+            warm.remember(solution.model, solution.best_potential, solution.state.electrons, solution.moments, True)
             solution.computed["stress"] = converge_again(solution, warm).stress
         return solution.stress
 

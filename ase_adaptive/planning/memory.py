@@ -140,7 +140,7 @@ def _secants(s: Sizes, scheme: Scheme, steps: int) -> float:
 
 def _warm_start(s: Sizes) -> float:
     sets = ORBITALS_KEPT if ORBITALS_KEPT * s.orbitals < ORBITAL_BYTES else 2
-    return sets * s.orbitals + POTENTIALS_KEPT * s.spins * s.field
+    return sets * s.orbitals + 3 * POTENTIALS_KEPT * s.spins * s.field
 
 
 def _search_space(s: Sizes) -> int:

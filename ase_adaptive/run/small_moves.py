@@ -40,6 +40,6 @@ def sharpening_after(before: Solution, atoms: Atoms, warm: WarmStart) -> Sharpen
         exact = converge_again(before, warm, Sharpening(bound))
     except SCFError:  # the new geometry may still converge, and only it was asked for
         return None
-    warm.remember(exact.model, exact.best_potential, exact.state.bands, exact.moments, converged=True)
+    warm.remember(exact.model, exact.best_potential, exact.state.electrons, exact.moments, converged=True)
     offset = before.forces - exact.forces
     return Sharpening(bound, offset if abs(offset).max() <= usual else np.zeros_like(offset))

@@ -4,14 +4,15 @@ The potential is that of free atoms, which follows them exactly, plus a remainde
 interpolated between geometries by distance, not by order, so optimisers, dynamics and finite differences are alike.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ase_adaptive.basis.basis import Block
+from ase_adaptive.basis.grid import Grid
 from ase_adaptive.crystal.structure import Structure, nearest_image
-from ase_adaptive.electrons.bands import Bands, Levels
+from ase_adaptive.electrons.bands import Electrons, Levels
 from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.electrons.solver import Guess
 from ase_adaptive.model import Model
@@ -29,7 +30,9 @@ FARTHEST = 1.2
 # The electrons respond linearly over about this distance.
 LINEAR_RANGE = 2.0
 # What is kept is as inexact as if the atoms were off by this much.
-BLUR = 1e-4
+BLUR = 3e-5
+# Up to this error of the interpolation, as a distance, the density is predicted too.
+SMOOTH_PATH = 1e-3
 # A band that has less than this occupation at every k-point is empty.
 EMPTY = 1e-6
 
@@ -40,11 +43,14 @@ class PastGeometry:
 
     cell: Real
     positions: Real
-    miller: Integers  # of the remainder
-    remainder: Fields
+    miller: Integers  # of the remainders
     orbitals: OrbitalSet | None
     levels: Levels
     converged: bool
+    # Each less that of free atoms.
+    potential: Fields
+    density: Fields
+    xc_potential: Fields
 
 
 @dataclass
@@ -55,16 +61,20 @@ class WarmStart:
     moments: Real | None = None  # of the free atoms that the remainders refer to
     response_history: ResponseHistory = field(default_factory=ResponseHistory)
 
-    def remember(self, model: Model, potential: Real, bands: Bands, moments: Real, converged: bool) -> None:
+    def remember(self, model: Model, potential: Real, electrons: Electrons, moments: Real, converged: bool) -> None:
         """An unconverged potential serves only the next start."""
-        structure, basis = model.structure, model.basis
+        structure, basis, bands = model.structure, model.basis, electrons.bands
         kept = [m for m in self.geometries if m.converged and np.abs(_offsets(m, structure)).max() > 1e-10]
         if not kept or self.moments is None:
             self.moments = moments
-        remainder = model.layout.split(potential - model.atomic_potential(self.moments))
+        atoms, density = model.free_atoms(self.moments), electrons.density
+        xc_potential = model.xc_potential(density) - atoms.xc_potential
+        remainders = map(
+            model.layout.split, (potential - atoms.potential, density.flat() - atoms.density, xc_potential)
+        )
         orbitals = OrbitalSet(basis.spheres, bands.orbitals, model.symmetry.rotations, model.symmetry.translations)
         latest = PastGeometry(
-            structure.cell, structure.positions, basis.grid.miller, remainder, orbitals, bands.levels, converged
+            structure.cell, structure.positions, basis.grid.miller, orbitals, bands.levels, converged, *remainders
         )
         geometries = [latest, *kept][:POTENTIALS_KEPT]
         size = sum(rows.nbytes for rows in bands.orbitals.values())
@@ -83,11 +93,19 @@ class WarmStart:
         near = [near[0], *(past for past in near[1:] if past.converged and near[0].converged)]
 
         coefficients, miss = interpolation_weights([_offsets(past, structure) for past in near])
-        potential = model.atomic_potential(self.moments)
-        for past, coefficient in zip(near, coefficients, strict=True):
-            smooth, volume = past.remainder.smooth, float(abs(np.linalg.det(past.cell)))
-            smooth = smooth if past.miller is grid.miller else grid.adopt(smooth, past.miller, volume)
-            potential += coefficient * Fields(smooth, past.remainder.others).flat()
+        atoms = model.free_atoms(self.moments)
+
+        def interpolated(remainder: Callable[[PastGeometry], Fields]) -> Real:
+            return sum(
+                (c * _on_grid(remainder(past), past, grid) for past, c in zip(near, coefficients, strict=True)),
+                model.layout.zeros(),
+            )
+
+        potential = atoms.potential + interpolated(lambda past: past.potential)
+        if len(near) > 2 and miss < SMOOTH_PATH:
+            # A GGA's potential flickers as the atoms cross the grid. The density does not, so evaluate it from that.
+            density = model.layout.split(atoms.density + interpolated(lambda past: past.density))
+            potential += model.xc_potential(density) - atoms.xc_potential - interpolated(lambda past: past.xc_potential)
         count = bands if model.filling.bands else max(bands, near[0].levels.count)
         guess = Guess(count, _orbitals(model, near), near[0].levels)
         description = f"from {len(near)} earlier geometries" if len(near) > 1 else "from an earlier calculation"
@@ -110,6 +128,12 @@ def interpolation_weights(offsets: Sequence[Real]) -> tuple[Real, float]:
     target = np.append(variogram((points**2).sum(axis=1)), 1)
     solution = np.linalg.solve(np.block([[between, ones], [ones.T, np.zeros((1, 1))]]), target)
     return solution[:-1], float(np.sqrt(max(solution @ target, BLUR**2)))
+
+
+def _on_grid(fields: Fields, past: PastGeometry, grid: Grid) -> Real:
+    if past.miller is grid.miller:
+        return fields.flat()
+    return Fields(grid.adopt(fields.smooth, past.miller, float(abs(np.linalg.det(past.cell)))), fields.others).flat()
 
 
 def _offsets(past: PastGeometry, structure: Structure) -> Real:

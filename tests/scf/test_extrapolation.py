@@ -55,7 +55,7 @@ def test_jump_beyond_all_earlier_geometries_starts_from_free_atoms() -> None:
     (model, state), starts = model_and_state(hydrogen()), []
     for bohr in 0.5 * FARTHEST, 1.1 * FARTHEST:
         warm, moments = WarmStart(), np.zeros(2)
-        warm.remember(model, state.v_in, state.bands, moments, converged=True)
+        warm.remember(model, state.v_in, state.electrons, moments, converged=True)
         starts.append(warm.start(model_and_state(hydrogen(0.8 + 0.53 * bohr))[0], moments, 4))
     assert starts[0].miss == pytest.approx(0.5 * FARTHEST, rel=0.1) and starts[0].orbitals.orbitals
     assert starts[1].miss is None and not starts[1].orbitals.orbitals
@@ -116,7 +116,7 @@ def test_orbitals_that_follow_their_atoms_are_nearer_to_eigenvectors() -> None:
 def test_levels_of_the_last_geometry_spare_the_empty_bands() -> None:
     (model, state), moved = model_and_state(hydrogen()), model_and_state(hydrogen(0.81))[0]
     warm, moments = WarmStart(), np.zeros(2)
-    warm.remember(model, state.v_in, state.bands, moments, converged=True)
+    warm.remember(model, state.v_in, state.electrons, moments, converged=True)
     start = warm.start(moved, moments, state.bands.count)
     informed, blind = (
         moved.evaluate(start.potential, guess, 1e-5) for guess in (start.orbitals, replace(start.orbitals, levels=None))
@@ -131,7 +131,7 @@ def test_only_filled_bands_are_extrapolated() -> None:
     warm, moments = WarmStart(), np.ones(2)
     for distance in 1.50, 1.52:
         model, state = model_and_state(hydrogen(distance, (1, 1), fixmagmom=True))
-        warm.remember(model, state.v_in, state.bands, moments, converged=True)
+        warm.remember(model, state.v_in, state.electrons, moments, converged=True)
     target = model_and_state(hydrogen(1.53, (1, 1), fixmagmom=True))[0]
     guess = warm.start(target, moments, state.bands.count).orbitals.orbitals
     up, down = (
