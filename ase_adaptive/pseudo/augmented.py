@@ -64,7 +64,14 @@ def augmented_pseudopotential(
     charges = np.zeros((len(degrees), len(degrees), points))
     charges[np.triu_indices(len(degrees))] = charges.swapaxes(0, 1)[np.triu_indices(len(degrees))] = data.charges[0]
     charges *= (degrees[:, None] == degrees)[..., None]
-    _check_projectors(radial, projectors, degrees, charges @ inner, inner)
+    least = _least_overlap(projectors, degrees, charges @ inner, inner)
+    # SSSP has tested two such files in pw.x, whose eigensolver keeps to orbitals of positive norm, as ours does.
+    if least <= 0 and not (data.in_xc and cutoff):
+        raise Refused(
+            f"its overlap operator is indefinite (the least eigenvalue is {least:.3f}), so an orbital can have a "
+            f"negative norm. Take {radial.symbol} from another table, as in "
+            f"pseudopotentials={{'{radial.symbol}': 'gpaw', ...}}."
+        )
     radials, coefficients = _principal_functions(data.charges, degrees, r[:points], inner)
     edge = np.flatnonzero((abs(projectors) > PROJECTOR_EDGE * abs(projectors).max(axis=1, keepdims=True)).any(axis=0))[
         -1
@@ -125,19 +132,14 @@ def _check_sizes(data: AugmentedData) -> None:
             raise Malformed(f"it has {electrons:g} electrons in a shell with l = {l}")
 
 
-def _check_projectors(data: RadialData, projectors: Real, degrees: Real, overlap: Real, weights: Real) -> None:
+def _least_overlap(projectors: Real, degrees: Real, overlap: Real, weights: Real) -> float:
     """The eigenvalues of S are 1 plus those of q ⟨p|p⟩."""
     if not abs(projectors).max(axis=1).all():
         raise Malformed("one of its projectors is zero")
     if not overlap.any():
         raise Malformed("its augmentation charges are zero")
     gram = (projectors * weights) @ projectors.T * (degrees[:, None] == degrees)
-    if (least := 1 + np.linalg.eigvals(overlap @ gram).real.min()) <= 0:
-        raise Refused(
-            f"its overlap operator is indefinite (the least eigenvalue is {least:.3f}), so at a high enough cutoff "
-            f"the energy has no minimum. Take {data.symbol} from another table, as in "
-            f"pseudopotentials={{'{data.symbol}': 'gpaw', ...}}."
-        )
+    return 1 + float(np.linalg.eigvals(overlap @ gram).real.min())
 
 
 def _principal_functions(
