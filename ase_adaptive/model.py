@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, wraps
+from typing import Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from ase_adaptive.electrons.occupations import Filling
 from ase_adaptive.electrons.solver import BandSolver, Guess
 from ase_adaptive.numerics.arrays import Array, Complex, Real
 from ase_adaptive.numerics.linalg import combine, newton_schulz_step, widened
+from ase_adaptive.runtime.ranks import Ranks
 from ase_adaptive.runtime.threads import Team
 from ase_adaptive.terms.augmentation import AugmentationSpheres
 from ase_adaptive.terms.base import Contribution, Term
@@ -31,6 +33,9 @@ from ase_adaptive.terms.local_pseudo import LocalPseudo
 from ase_adaptive.terms.nonlocal_pseudo import NonlocalPseudo
 from ase_adaptive.terms.xc import ExchangeCorrelation
 from ase_adaptive.xc import Functional
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 ORBITAL_ENERGY = "kinetic and nonlocal"
 SMEARING_ENERGY = "smearing, -TS"
@@ -78,6 +83,20 @@ def single_precision_error(bands: Bands) -> float:
     return 5e-7 * float(abs(bands.weights).sum())
 
 
+def _across_ranks(
+    method: Callable[Concatenate["Model", Arguments], Result],
+) -> Callable[Concatenate["Model", Arguments], Result]:
+    """For a method that all ranks call together. If they outnumber the blocks, they divide its work on fields too."""
+
+    @wraps(method)
+    def divided(model: "Model", /, *arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        basis = model.basis
+        with basis.team.across(basis.ranks if basis.ranks.size > len(basis.owners) else Ranks()):
+            return method(model, *arguments, **keywords)
+
+    return divided
+
+
 class Model:
     """Knows the terms that the pseudopotentials call for. Any other comes in through ``extra_terms``."""
 
@@ -116,6 +135,7 @@ class Model:
     def stars(self) -> Stars:
         return Stars(self.basis.grid, self.symmetry)
 
+    @_across_ranks
     def evaluate(self, v: Real, near: State | Guess, tolerance: float, double: bool = False) -> State:
         """Diagonalise, from the orbitals of ``near``, until occupied bands have a residual of ``tolerance``."""
         start = near.bands if isinstance(near, State) else near
@@ -128,6 +148,7 @@ class Model:
         electrons = Electrons(bands, density, potential)
         return self._state(v, electrons, {ORBITAL_ENERGY: orbital_energy}, applications)
 
+    @_across_ranks
     def in_double_precision(self, state: State) -> State:
         """The energy of the same orbitals, term by term and in double precision. Their own error enters it squared."""
 
@@ -168,6 +189,7 @@ class Model:
         augmentation = self.matrices.charge(others[self.matrices.name]) if self.matrices.species else 0.0
         return Fields(weighted_density(bands, bands.weights, self.stars, augmentation), others)
 
+    @_across_ranks
     def weighted_density(self, bands: Bands, weights: Real) -> Complex:
         """The density of the bands with other weights than their occupations."""
         augmentation = self.matrices.charge(self.matrices.of_bands(bands, weights)) if self.matrices.species else 0.0
@@ -176,6 +198,7 @@ class Model:
     def potential(self, density: Fields) -> Real:
         return self._summed([term.evaluate(density) for term in self.terms])
 
+    @_across_ranks
     def kernel_form(self, state: State, change: Real) -> float:
         """⟨δρ, K δρ⟩, with K the Hartree-xc kernel at the state's density."""
         density, delta = state.electrons.density, self.layout.split(change)
@@ -219,6 +242,7 @@ class Model:
     def xc_potential(self, density: Fields) -> Real:
         return self._summed([self.xc.evaluate(density)])
 
+    @_across_ranks
     def forces(self, state: State, moments: Real) -> Real:
         """With the first-order error from V_out − V_in removed, as far as the density follows the atoms rigidly.
 
@@ -227,6 +251,7 @@ class Model:
         total = sum(term.forces(state.electrons) for term in self.terms)
         return self.symmetry.average_vectors(total - self._residual_part(state, moments, AtomicField.gradients))
 
+    @_across_ranks
     def stress(self, state: State, moments: Real) -> Real:
         """Corrected like the forces."""
         total = sum(term.stress(state.electrons) for term in self.terms)

@@ -42,8 +42,9 @@ class MultipoleField:
     def integrals(self, potentials: Complex) -> Real:
         """∫ V f_i Y_i for each spin, atom and function: the adjoint of ``field``."""
         scaled = potentials * (self._grid.scale / self._grid.volume)
-        total = sum(self._over_entries(lambda some: self._forms(some) @ self._at_atoms(scaled, some)))
-        integrals = (np.asarray(total).view(complex) * self._factors[:, None].conj()).real
+        team, nothing = self._team, np.zeros((len(self._factors), 2 * len(potentials) * len(self._positions)))
+        parts = team.map(lambda some: self._forms(some) @ self._at_atoms(scaled, some), team.own(self._chunks()))
+        integrals = (team.ranks.sum(sum(parts, nothing)).view(complex) * self._factors[:, None].conj()).real
         return integrals.T.reshape(len(potentials), len(self._positions), -1)
 
     def gradients(self, coefficients: Real, potentials: Complex) -> Real:
@@ -123,7 +124,10 @@ class MultipoleField:
         return self._team.cache.built((self, some.start), build) if is_small else build()
 
     def _over_entries(self, function: Callable[[slice], Result]) -> list[Result]:
+        return self._team.map_across(function, self._chunks())
+
+    def _chunks(self) -> list[slice]:
         for radial in self._radials:  # before the threads would each do it
             self._grid.form_factor(radial)
         step = max(ENTRIES_AT_ONCE // (len(self._factors) + 6 * len(self._positions)), 256)
-        return self._team.map(function, [slice(start, start + step) for start in range(0, len(self._grid), step)])
+        return [slice(start, start + step) for start in range(0, len(self._grid), step)]

@@ -65,6 +65,10 @@ def pointwise(
     with team.scratch.lend((count, 1 + with_gradient, nx, ny, nz // 2 + 1), complex) as boxes:
         indices, step = list(np.ndindex(boxes.shape[:2])), max(round(POINTS_AT_ONCE / (ny * nz)), 1)
         team.map(along_x, indices)
-        results = team.map(in_planes, [slice(start, start + step) for start in range(0, nx, step)])
+        slabs = [slice(start, start + step) for start in range(0, nx, step)]
+        results, own = team.map_across(in_planes, slabs), team.own(slabs)
+        for planes in (planes for planes in slabs if planes not in own):
+            boxes[:, :, planes] = 0  # the way back is linear, so the sum over the ranks brings them in
         parts = team.map(back_along_x, indices)
-    return np.array([a + b for a, b in zip(parts[::2], parts[1::2], strict=True)] if with_gradient else parts), results
+    total = np.array([a + b for a, b in zip(parts[::2], parts[1::2], strict=True)] if with_gradient else parts)
+    return team.ranks.sum(total), results

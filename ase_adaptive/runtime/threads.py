@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from ase_adaptive.runtime.blas import serial_blas
+from ase_adaptive.runtime.ranks import Ranks
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -109,6 +110,7 @@ class Team:
     pool: ThreadPoolExecutor | None = None
     scratch: Scratch = field(default_factory=Scratch)
     cache: ArrayCache = field(default_factory=ArrayCache)
+    ranks: Ranks = field(default_factory=Ranks)  # those that divide the work on fields just now
 
     @contextmanager
     def working(self, size: int) -> Iterator[None]:
@@ -124,6 +126,24 @@ class Team:
                 self.size, self.pool = 1, None
                 self.scratch.release()
                 self.cache.release()
+
+    @contextmanager
+    def across(self, ranks: Ranks) -> Iterator[None]:
+        """For work that all these ranks do in step. Outside it a rank works alone, as it must after an error."""
+        before, self.ranks = self.ranks, ranks
+        try:
+            yield
+        finally:
+            self.ranks = before
+
+    def own(self, items: Sequence[Item]) -> Sequence[Item]:
+        """This rank's share."""
+        return items[self.ranks.rank :: self.ranks.size]
+
+    def map_across(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """Like ``map``, but each item is worked on by one rank only. All ranks get all the results."""
+        size, parts = self.ranks.size, self.ranks.gather(self.map(function, self.own(items)))
+        return [parts[index % size][index // size] for index in range(len(items))]
 
     def map(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
         """Results in the order of the items. Each free thread takes the next item."""

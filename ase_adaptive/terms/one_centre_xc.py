@@ -129,7 +129,8 @@ class OneCentreXC:
 
     def _over_atoms(self, function: Callable[[slice], Result], count: int, team: Team) -> list[Result]:
         step = max(POINTS_AT_ONCE // (len(self.r) * len(self.angular_weights)), 1)
-        return team.map(function, [slice(start, start + step) for start in range(0, count, step)])
+        step = min(step, -(-count // team.ranks.size))
+        return team.map_across(function, [slice(start, start + step) for start in range(0, count, step)])
 
 
 def _harmonics_with_tangents(lmax: int, points: Real) -> Real:

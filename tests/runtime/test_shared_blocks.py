@@ -88,12 +88,19 @@ def on_ranks(script, folder, launcher, ranks):
 @pytest.mark.parametrize("ranks", SYSTEMS)
 def test_ranks_that_share_a_block_give_the_serial_results(ranks, mpiexec, tmp_path):  # noqa: F811
     script = f"""
+from ase_adaptive.basis import multipole_fields, pointwise
+from ase_adaptive.terms import xc
+pointwise.POINTS_AT_ONCE = multipole_fields.ENTRIES_AT_ONCE = 1  # so that a tiny grid has pieces for all
+points, differentiate = [], xc.differentiate
+xc.differentiate = lambda *given, **named: points.append(given[1].shape[-1]) or differentiate(*given, **named)
 atoms = SYSTEMS[{ranks}]()
-report(results=results(atoms), share=share(atoms))
+found = results(atoms)
+grids = sum(points) / atoms.calc.get_number_of_grid_points().prod()
+report(results=found, share=share(atoms), fields=grids / len(atoms.calc.scf_history))
 """
     first, *others = found = on_ranks(script, tmp_path, mpiexec, ranks)
     assert all(other["results"] == first["results"] for other in others)
-    assert all(each["share"] < 0.55 for each in found)
+    assert all(each["share"] < 0.55 and 0 < each["fields"] < 0.9 for each in found)
     expected = results(SYSTEMS[ranks]())
     for name, tolerance in TOLERANCES.items():
         np.testing.assert_allclose(first["results"][name], expected[name], rtol=0, atol=tolerance, err_msg=name)
