@@ -126,7 +126,7 @@ class DFTGetters(GetOutputsMixin):
         return np.array(self._solved.model.basis.grid.shape)
 
     def get_pseudo_wave_function(self, band: int = 0, kpt: int = 0, spin: int = 0, pad: bool = True) -> Array:
-        """With its Bloch phase and ∫|ψ|² = 1. Real at Γ, and at any k that is half a reciprocal lattice vector."""
+        """With its Bloch phase and ⟨ψ|S|ψ⟩ = 1. Real at Γ, and at any k that is half a reciprocal lattice vector."""
         spectrum = self._view().spectrum
         basis = spectrum.basis
         if sys._getframe(1).f_globals.get("__name__") == "ase.dft.stm":

@@ -9,7 +9,7 @@ from ase_adaptive.numerics.arrays import Array, Complex, Real
 
 
 def orbital_values(grid: Grid, sphere: Sphere, row: Array) -> Array:
-    """ψ on the grid, with its Bloch phase and ∫|ψ|² = 1. Real wherever time reversal sends k to itself."""
+    """ψ on the grid, with its Bloch phase and ⟨ψ|S|ψ⟩ = 1. Real wherever time reversal sends k to itself."""
     box = np.zeros(grid.shape, complex)
     box[tuple(sphere.miller.T)] = sphere.to_plane_waves(row) / np.sqrt(grid.volume)
     values = np.fft.ifftn(box, norm="forward")
