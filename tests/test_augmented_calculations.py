@@ -3,6 +3,7 @@
 import json
 import os
 import pickle
+import re
 from importlib import import_module
 
 import numpy as np
@@ -16,7 +17,7 @@ from scipy.spatial.transform import Rotation
 
 from ase_adaptive import AdaptiveDFT
 from ase_adaptive.cli.main import main
-from tests.augmented_files import data_set, write_paw_xml
+from tests.augmented_files import data_set, gpaw_text, write_paw_xml
 from tests.calculations import WHOLE_CALCULATIONS, applications, assert_as_fresh
 from tests.comparisons import assert_same, attached, calculate, distorted, gamma_centred, result_of, rotated
 from tests.test_invariances import ALLOY, ALLOY_KEYWORDS, assert_derivatives, moved
@@ -193,3 +194,25 @@ def test_the_command_line_gives_the_calculators_numbers(tmp_path, capsys):
 def test_a_density_cutoff_below_that_of_the_orbitals_products_is_refused():
     with pytest.raises(InputError, match=r"ecut_density=500 eV cannot hold .* 130 eV.* four times"):
         calculate(SILICON, **GPAW, ecut_density=500)
+
+
+def test_the_default_grid_resolves_a_sharp_core(tmp_path):
+    """JTH's carbon has such a core. On a grid that only holds the orbitals' density, the energy is far off."""
+    data = data_set("C")
+    grid = data.root.find("radial_grid").attrib
+    i = np.arange(int(grid["iend"]) + 1)
+    r = float(grid["a"]) * i / (int(grid["n"]) - i)
+    values = " ".join(map(str, (8 * np.exp(-np.minimum((r / 0.3) ** 2, 200))).tolist()))
+    path = tmp_path / "C.xml"
+    path.write_text(re.sub(r"(<pseudo_core_density[^>]*>)[^<]*", rf"\1 {values} ", gpaw_text("C")))
+
+    def energy(ecut_density):
+        atoms = bulk("C")
+        atoms.calc = AdaptiveDFT(
+            pseudopotentials={"C": path}, ecut=250, ecut_density=ecut_density, kpts=(1, 1, 1), txt=None
+        )
+        return atoms.get_potential_energy()
+
+    converged = energy(12000)
+    assert energy(None) == pytest.approx(converged, abs=5e-3)
+    assert abs(energy(1000) - converged) > 5e-2

@@ -9,6 +9,7 @@ from ase_adaptive.numerics.radial import BesselTransform, simpson_weights
 from ase_adaptive.pseudo.augmentation import Augmentation, PartialWaves
 from ase_adaptive.pseudo.augmented_atom import AugmentedAtom
 from ase_adaptive.pseudo.base import Pseudopotential
+from ase_adaptive.pseudo.cutoff import cutoff_of_core_density
 from ase_adaptive.pseudo.elements import capacity
 from ase_adaptive.pseudo.formats.text import BeyondLimits, Malformed, Refused
 from ase_adaptive.pseudo.tabulated import (
@@ -88,6 +89,7 @@ def augmented_pseudopotential(
         in_xc=data.in_xc,
         waves=data.waves,
     )
+    core = None if radial.core is None else BesselTransform(0, r, weights, r**2 * radial.core)
     return Pseudopotential(
         symbol=radial.symbol,
         name=name,
@@ -97,12 +99,13 @@ def augmented_pseudopotential(
         local=short_ranged_local(radial, weights, width, [r[end - 1]]),
         local_width=float(width),
         channels=(),
-        core=None if radial.core is None else BesselTransform(0, r, weights, r**2 * radial.core),
+        core=core,
         source=AugmentedAtom(radial, projectors * inner, charges, cutoff),
         tabulated=data.in_xc,
         augmentation=augmentation,
         # Without its compensation charge in exchange and correlation, a data set needs no finer grid.
         density_over_ecut=max(density_over_ecut or USUAL_DENSITY_OVER_ECUT, 4.0) if data.in_xc else 4.0,
+        least_ecut_density=0.0 if core is None or data.in_xc else cutoff_of_core_density(core),
     )
 
 

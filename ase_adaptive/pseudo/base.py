@@ -87,6 +87,7 @@ class Pseudopotential:
     text: str | None = field(default=None, repr=False)  # of its file, for restart files to embed
     augmentation: Augmentation | None = field(default=None, repr=False)
     density_over_ecut: float = 4.0  # the cutoff that the fields need, over `ecut`
+    least_ecut_density: float = 0.0  # what a sharp core density needs, whatever `ecut` is
 
     @cached_property
     def atom(self) -> PseudoAtom:

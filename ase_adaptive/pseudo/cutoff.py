@@ -8,6 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.numerics.radial import BesselTransform
 from ase_adaptive.pseudo.base import AtomicOrbital, Pseudopotential
 
 # The kinetic energy that may lie above the cutoff, in Hartree for each valence electron.
@@ -21,6 +22,8 @@ LOWEST_CUTOFF = 10.0
 # The Pulay slope must hold up to this many times the cutoff, which another element of the cell may raise a little.
 AUGMENTED_TAIL_PER_ELECTRON, AUGMENTED_WINDOW = 1.5e-3, 1.1
 AUGMENTED_CUTOFFS = range(15, 101)
+# The norm, in atomic units, of the part of a smooth core density that may lie beyond the cutoff of the density.
+LOST_CORE = 2e-3
 WAVE_NUMBER_STEP = 0.04
 WAVE_NUMBERS = np.arange(0.0, 39.99, WAVE_NUMBER_STEP)
 
@@ -72,3 +75,11 @@ def cutoff_of_augmented_orbitals(orbitals: Sequence[AtomicOrbital], least: float
         if tail <= allowed_tail and (spectrum * q / 2)[window].max(initial=0.0) <= PULAY_SLOPE:
             return float(ecut)
     return float(AUGMENTED_CUTOFFS[-1])
+
+
+def cutoff_of_core_density(core: BesselTransform) -> float:
+    """The lowest cutoff of the density, in steps of 10 Hartree, that resolves this core in exchange and correlation."""
+    q = WAVE_NUMBERS[::5]
+    spectrum = (q * core.form_factor(q)) ** 2 / (2 * np.pi**2)
+    lost = np.sqrt(np.cumsum(spectrum[::-1])[::-1] * q[1])
+    return 10.0 * math.ceil(q[lost > LOST_CORE].max(initial=0.0) ** 2 / 20)

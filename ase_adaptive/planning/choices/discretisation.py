@@ -66,9 +66,11 @@ def choose_density_cutoff(ecut: float, settings: Settings, pseudos: tuple[Pseudo
                 f"{ecut * Hartree:g} eV. Give at least four times that, or leave it out."
             )
         return max(settings.ecut_density / Hartree, 4 * ecut)
+    least = max(4 * ecut, *(pseudo.least_ecut_density for pseudo in pseudos))
     if all(pseudo.density_over_ecut == 4 for pseudo in pseudos):
-        return 4 * ecut
-    return ecut * max(pseudo.density_over_ecut * pseudo.ecut for pseudo in pseudos) / max(p.ecut for p in pseudos)
+        return least
+    wanted = max(pseudo.density_over_ecut * pseudo.ecut for pseudo in pseudos)
+    return max(ecut * wanted / max(pseudo.ecut for pseudo in pseudos), least)
 
 
 def choose_shape(
