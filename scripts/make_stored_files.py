@@ -59,6 +59,13 @@ def main(folder: Path) -> None:
     Path("atoms.pickle").write_bytes(pickle.dumps(atoms))
     outputs = atoms.calc.scf_history, atoms.calc.get_lowdin_populations(), atoms.calc.get_projected_dos(npts=5)
     Path("outputs.pickle").write_bytes(pickle.dumps(outputs))
+    augmented = Atoms("LiH", atoms.positions, cell=atoms.cell, pbc=True, magmoms=(0.5, 0.5))
+    augmented.calc = AdaptiveDFT(pseudopotentials="gpaw", ecut=120, kpts=(1, 1, 1), fixmagmom=2, txt=None, threads=1)
+    expected["paw"] = {
+        "forces": augmented.get_forces().tolist(),
+        "cold_residual": augmented.calc.scf_history[0].residual,
+    }
+    augmented.calc.write("paw.npz", orbitals=True)
     Path("expected.json").write_text(json.dumps(expected) + "\n")
     Path("Si.upf").unlink()  # the stored files must do without it
 

@@ -62,6 +62,16 @@ def test_it_opens_with_no_scf_takes_set_and_goes_on_warm(expected, name, which):
     assert_as_fresh(atoms)
 
 
+@pytest.mark.parametrize("folder", RELEASES[1:], ids=lambda folder: folder.name)  # the first release had no PAW
+def test_its_paw_restart_file_goes_on_warm(folder):
+    atoms, known = opened(str(folder / "paw.npz")), json.loads((folder / "expected.json").read_text())["paw"]
+    assert atoms.get_forces().tolist() == known["forces"]
+    atoms.positions[1, 0] += 0.002
+    atoms.get_forces()
+    assert atoms.calc.scf_history[0].residual < known["cold_residual"] / 10
+    assert_as_fresh(atoms)
+
+
 def test_its_checkpoint_is_resumed(expected):
     write_its_pseudopotential()
     atoms = dimer(checkpoint="checkpoint.npz")

@@ -55,7 +55,7 @@ def adaptive_steps(
         trial = problem.evaluate(state.v_in + step.change, state, tolerance_share * step.length**2)
         change = energy_change(state, trial)
         # So many rejections mean a jump in the energy, or a start whose own energy is too low by noise: move on.
-        accepted = change < 0 or rejections == len(CUTS)
+        accepted = bool(change < 0) or rejections == len(CUTS)
         energy_model.learn(state, trial, accepted)
         if not accepted:
             radius, rejections = CUTS[rejections] * step.length or radius, rejections + 1
