@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from ase_adaptive.errors import BadInput
 from ase_adaptive.pseudo.files import read_pseudopotential
+from ase_adaptive.pseudo.formats.paw_xml import read_paw_xml
 from tests.augmented_files import GRIDS, data_set, gpaw_path, gpaw_text, write_paw_upf, write_paw_xml, write_ultrasoft
 
 Q = np.linspace(0, 7.9, 12)
@@ -148,3 +149,14 @@ def test_entities_are_never_expanded(tmp_path, texts):
         (tmp_path / "O.xml").write_text(text.replace('valence="6"', f'valence="{entity}"'))
         with pytest.raises(BadInput, match=f"holds '{entity}' where a number belongs"):
             read_pseudopotential(tmp_path / "O.xml")
+
+
+def test_a_projector_that_ends_with_a_kink_keeps_its_last_interval(tmp_path):
+    """JTH's do, on meshes so coarse that the interval is worth 0.2 GPa in vanadium."""
+    r = GRIDS["r=a*(exp(d*i)-1)"][1]
+    end = r[np.searchsorted(r, 1.9)]
+    values = " ".join(map(str, np.maximum(end - r, 0).tolist()))
+    text = write_paw_xml(tmp_path / "O.xml", "O", "sinc").read_text()
+    data = read_paw_xml(re.sub(r"(<projector_function[^>]*>)[^<]*", rf"\1 {values} ", text)).radial
+    _, times_r = data.projectors[0]
+    assert (times_r * (data.r * data.dr_di)[: len(times_r)]).sum() == pytest.approx(end**4 / 12, rel=1e-3)

@@ -37,7 +37,7 @@ STEP, REACH = 0.0125, 25.0
 SMALLEST_SPHERE, LARGEST_SPHERE = 0.1, 4.9
 # GPAW's Gaussian compensation charges end at this L, and its data sets are tested so.
 GAUSSIAN_DEGREES = 2
-MAX_GRIDS = 32
+MAX_GRIDS, PAST_LAST_POINT = 32, 4
 
 _GRIDS: dict[str, Callable[[Callable[[str], float], Real], tuple[Real, Real]]] = {  # r and dr/di
     "r=a*i/(n-i)": lambda p, i: (p("a") * i / (p("n") - i), p("a") * p("n") / (p("n") - i) ** 2),
@@ -110,7 +110,9 @@ def _read(tags: list[Tag]) -> AugmentedData:
 
     uniform = np.arange(STEP / 2, min(r[-1], REACH), STEP)
     near = r <= 2 * FAR_COULOMB_RADIUS
-    extent = max(r[_significant(rows)].max() for rows in (projectors * (r < 2 * radius), shapes))
+    # A projector can be far from zero at its last point, so its fall to the next ones counts too.
+    last = max(_significant(rows)[-1] for rows in (projectors * (r < 2 * radius), shapes))
+    extent = r[min(last + PAST_LAST_POINT, len(r) - 1)]
     inner = uniform[: int(min(extent, FAR_COULOMB_RADIUS - STEP) / STEP)]
     occupations = np.array([max(optional_numeric(state, "f"), 0.0) for state in states])
     data = RadialData(
