@@ -145,5 +145,5 @@ def test_overlap_agrees_with_all_distances():
     ],
 )
 def test_warnings(atoms, keywords, message):
-    found = AdaptiveDFT(**keywords).describe(atoms)["warnings"]
+    found = AdaptiveDFT(**keywords, max_memory=1e4).describe(atoms)["warnings"]
     assert [message in warning for warning in found] == ([True] if message else [])

@@ -41,8 +41,8 @@ def test_the_estimate_counts_what_later_geometries_keep():
         atoms.positions[0, 2] += 1e-2
     kept = atoms.calc._state._warm.geometries
     orbitals = [rows for past in kept if past.orbitals for rows in past.orbitals.orbitals.values()]
-    potentials = [past.remainder.smooth for past in kept]
-    assert sum(array.nbytes for array in orbitals + potentials) == pytest.approx(growth, rel=0.05)
+    fields = [field.smooth for past in kept for field in (past.potential, past.density, past.xc_potential)]
+    assert sum(array.nbytes for array in orbitals + fields) == pytest.approx(growth, rel=0.05)
 
 
 def test_many_bands_count_for_their_small_matrices():

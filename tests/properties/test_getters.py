@@ -48,7 +48,8 @@ def test_every_band_is_that_of_a_dense_diagonalisation(silicon):
 
 def test_getters_return_copies(silicon):
     for name in GETTERS:
-        if "work" not in name and "vacuum" not in name and isinstance(first := getattr(silicon, name)(), np.ndarray):
+        refused = any(word in name for word in ("work", "vacuum", "all_electron"))  # for a norm-conserving crystal
+        if not refused and isinstance(first := getattr(silicon, name)(), np.ndarray):
             saved = first.copy()
             first += 1
             assert_allclose(getattr(silicon, name)(), saved, err_msg=name)
