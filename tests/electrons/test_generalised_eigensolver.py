@@ -2,19 +2,14 @@
 
 import numpy as np
 import pytest
-from ase import Atoms
-from ase.units import Bohr, Hartree
+from ase.units import Hartree
 from scipy.linalg import eigh
 from scipy.special import eval_legendre
 
 from ase_adaptive.basis.basis import Block
 from ase_adaptive.basis.sphere import Form
 from ase_adaptive.electrons.solver import Guess
-from ase_adaptive.parameters import Settings, normalise
-from ase_adaptive.planning.assembly import assemble
-from ase_adaptive.planning.plan import make_plan
-from ase_adaptive.runtime.threads import Team
-from tests.builders import SKEWED
+from tests.electrons.three_atoms import three_atoms
 
 BLOCK = Block(0, 0)
 
@@ -39,16 +34,8 @@ def dense_overlap(model):
 
 @pytest.fixture(scope="module", params=Form, ids=lambda form: form.name)
 def problem(request):
-    centre, arm = np.array([0.5, 0.0, 0.5]), np.array([0.31, 0.24, -0.28])
-    places = [centre + arm, centre + (0 if request.param is Form.INVERSION else 0.03), centre - arm]
-    atoms = Atoms("ONiO", scaled_positions=places, cell=SKEWED * Bohr, pbc=True)
-    kpts = [[0.5, 0, -0.5]] if request.param is Form.TIME_REVERSAL else (2, 1, 1)
-    keywords = {"pseudopotentials": "gpaw", "ecut": 12 * Hartree, "kpts": kpts, "smearing": None}
-    plan, team = make_plan(atoms, Settings.from_mapping(normalise(keywords))), Team()
-    with team.working(1):
-        model = assemble(plan, team)
-        sphere, potential = model.basis.spheres[0], model.atomic_potential(np.zeros(3))
-        assert sphere.form is request.param
+    with three_atoms("ONiO", request.param, pseudopotentials="gpaw", ecut=12 * Hartree) as (model, potential):
+        sphere, team = model.basis.spheres[0], model.basis.team
         identity = np.eye(len(sphere), dtype=sphere.dtype(False))
         images, overlap = np.empty_like(identity), dense_overlap(model)
         model.solver(potential).hamiltonian(BLOCK, team).apply(identity, images)

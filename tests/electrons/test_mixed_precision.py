@@ -2,19 +2,14 @@
 
 import numpy as np
 import pytest
-from ase import Atoms
-from ase.units import Bohr, Hartree
+from ase.units import Hartree
 
 from ase_adaptive.basis.basis import Block
 from ase_adaptive.basis.sphere import Form
 from ase_adaptive.electrons.hamiltonian import Hamiltonian
 from ase_adaptive.electrons.solver import Guess
-from ase_adaptive.parameters import Settings, normalise
-from ase_adaptive.planning.assembly import assemble
-from ase_adaptive.planning.plan import make_plan
-from ase_adaptive.runtime.threads import Team
-from tests.builders import SKEWED
 from tests.electrons.test_hamiltonian import dense_hamiltonian
+from tests.electrons.three_atoms import three_atoms
 
 BLOCK = Block(0, 0)
 
@@ -25,17 +20,7 @@ def problem(request):
 
     The atoms are soft enough for this cutoff. With harder ones the eigensolver would give up the coarse grid.
     """
-    centre, arm = np.array([0.5, 0.0, 0.5]), np.array([0.31, 0.24, -0.28])
-    off_centre = 0 if request.param is Form.INVERSION else 0.03
-    places = [centre + arm, centre + off_centre, centre - arm]
-    atoms = Atoms("SiMgSi", scaled_positions=places, cell=SKEWED * Bohr, pbc=True)
-    kpts = [[0.5, 0, -0.5]] if request.param is Form.TIME_REVERSAL else (2, 1, 1)
-    keywords = {"xc": "PBE", "ecut": 10 * Hartree, "kpts": kpts, "smearing": None}
-    plan, team = make_plan(atoms, Settings.from_mapping(normalise(keywords))), Team()
-    with team.working(1):
-        model = assemble(plan, team)
-        assert model.basis.spheres[0].form is request.param
-        potential = model.atomic_potential(np.zeros(3))
+    with three_atoms("SiMgSi", request.param, xc="PBE", ecut=10 * Hartree) as (model, potential):
         yield model, potential, dense_hamiltonian(model, model.layout.split(potential).smooth[0])
 
 
