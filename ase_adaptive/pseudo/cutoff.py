@@ -61,7 +61,7 @@ def cutoff_from_orbitals(orbitals: Sequence[AtomicOrbital]) -> float:
 
 
 def cutoff_of_augmented_orbitals(orbitals: Sequence[AtomicOrbital], least: float = 0.0) -> float:
-    """The lowest whole number of Hartree, from ``least`` on, at which energy and stress are within their limits.
+    """``least``, or else the next whole number of Hartree, at which energy and stress are within their limits.
 
     The spectrum of such an orbital has side lobes, which would put a limit that holds for all higher cutoffs at twice
     the cutoff that energy differences need.
@@ -69,7 +69,8 @@ def cutoff_of_augmented_orbitals(orbitals: Sequence[AtomicOrbital], least: float
     q = WAVE_NUMBERS[WAVE_NUMBERS < 16]
     spectrum, energies = kinetic_spectrum(orbitals, q), q * q / 2
     allowed_tail = AUGMENTED_TAIL_PER_ELECTRON * sum(orbital.occupation for orbital in orbitals)
-    for ecut in [least] * (least > AUGMENTED_CUTOFFS[0]) + [ecut for ecut in AUGMENTED_CUTOFFS if ecut > least - 1e-9]:
+    first = max(least, AUGMENTED_CUTOFFS[0])
+    for ecut in [first, *(whole for whole in AUGMENTED_CUTOFFS if whole > first)]:
         window = (energies >= ecut) & (energies <= AUGMENTED_WINDOW * ecut)
         tail = spectrum[energies >= ecut].sum() * WAVE_NUMBER_STEP
         if tail <= allowed_tail and (spectrum * q / 2)[window].max(initial=0.0) <= PULAY_SLOPE:
