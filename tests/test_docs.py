@@ -137,7 +137,7 @@ def test_troubleshooting_quotes_every_message_and_no_other() -> None:
     given = [
         message
         for path, tree in trees.items()
-        if ROOT / "ase_adaptive" / "cli" not in path.parents
+        if path.relative_to(ROOT).parts[1] not in ("cli", "jobs")  # these name the option that mends the fault
         for message in messages(tree)
     ]
     assert len(given) > 80

@@ -7,11 +7,11 @@ from ase.calculators.calculator import InputError
 
 from ase_adaptive.cli import plots
 from ase_adaptive.cli.job import Job
-from ase_adaptive.cli.structure import extended_axes, is_bulk
 from ase_adaptive.cli.summary import add_gap
-from ase_adaptive.cli.symmetry import primitive
 from ase_adaptive.cli.values import count
 from ase_adaptive.cli.window import add_window_arguments, check_window, window
+from ase_adaptive.jobs.structure import extended_axes, is_bulk
+from ase_adaptive.jobs.symmetry import primitive
 from ase_adaptive.planning.sampling import PathChoice, resolve_kpts
 
 

@@ -8,11 +8,12 @@ import shutil
 import sys
 import time
 from dataclasses import dataclass, field
-from enum import Enum
 from typing import Any, TextIO
 
 import numpy as np
 from ase.parallel import world
+
+from ase_adaptive.jobs.status import Status
 
 # Into a file, passing progress is written at most this often, in seconds.
 FILE_INTERVAL = 15.0
@@ -27,21 +28,6 @@ ADVICE = {
     r"kpts=\{'(spacing|density)': ([^}]*)\}": r"--kpts \1=\2",
     r"([Pp]ass |with )(spinpol|electrostatics|symmetry)=['\"]?(\w+)['\"]?": r"\1--\2 \3",
 }
-
-
-class Status(Enum):
-    """The value is the exit code."""
-
-    OK = 0
-    FAILED = 1
-    BAD_INPUT = 2
-    SCF_NOT_CONVERGED = 3
-    GOAL_NOT_REACHED = 4
-    INTERRUPTED = 130
-
-    @property
-    def words(self) -> str:
-        return self.name.lower().replace("_", " ")
 
 
 @dataclass
@@ -100,7 +86,7 @@ class Console:
 
     def _print(self, report: Report) -> None:
         if self.as_json:
-            outcome = {"status": report.status.name.lower(), "message": report.message, "warnings": self._warnings}
+            outcome = {"status": report.status.key, "message": report.message, "warnings": self._warnings}
             self._line(json.dumps(_plain(outcome | report.data), allow_nan=False), sys.stdout)
         else:
             width = max((len(label) + 2 for label, _ in report.rows if label), default=0)

@@ -15,8 +15,8 @@ from ase.units import GPa
 from ase_adaptive.cli import plots
 from ase_adaptive.cli.console import Status
 from ase_adaptive.cli.job import Job
-from ase_adaptive.cli.structure import extended_axes
 from ase_adaptive.cli.values import count, positive
+from ase_adaptive.jobs.structure import extended_axes
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.parameters.physics import MINIMUM_ECUT
 

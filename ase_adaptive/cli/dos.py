@@ -9,10 +9,10 @@ from ase.calculators.calculator import InputError
 from ase_adaptive.cli import plots
 from ase_adaptive.cli.job import Job
 from ase_adaptive.cli.keywords import centred
-from ase_adaptive.cli.structure import extended_axes, select
 from ase_adaptive.cli.summary import add_gap, add_populations
 from ase_adaptive.cli.values import parse_value, positive
 from ase_adaptive.cli.window import add_window_arguments, check_window, window
+from ase_adaptive.jobs.structure import extended_axes, select
 from ase_adaptive.planning.sampling import resolve_kpts
 from ase_adaptive.properties.projections import LETTERS
 

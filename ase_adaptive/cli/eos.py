@@ -9,8 +9,8 @@ from ase.units import GPa
 from ase_adaptive.cli import plots
 from ase_adaptive.cli.console import Status, numbers
 from ase_adaptive.cli.job import Job
-from ase_adaptive.cli.structure import is_bulk
 from ase_adaptive.cli.values import count, positive
+from ase_adaptive.jobs.structure import is_bulk
 from ase_adaptive.numerics.birch_murnaghan import BirchMurnaghan
 
 # eV/Å. With larger forces, the frozen positions make the crystal too stiff.

@@ -3,7 +3,7 @@
 import os
 import sys
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +15,13 @@ from ase_adaptive.calculator.fixed_density import FixedDensity
 from ase_adaptive.calculator.recommended_ecut import recommended_ecut
 from ase_adaptive.cli.console import Console, Report, Status
 from ase_adaptive.cli.formats.reading import MODEL_KEY, MODEL_KEYWORDS, read_structure, split_index
-from ase_adaptive.cli.inheritance import inherited_keywords
 from ase_adaptive.cli.keywords import add_keyword_arguments, centred, given_keywords
-from ase_adaptive.cli.outputs import Outputs, check_apart, check_folder, check_writable, is_sink
-from ase_adaptive.cli.structure import add_structure_arguments, adjusted, computed_moments
-from ase_adaptive.cli.symmetry import is_nearly_more_symmetric
+from ase_adaptive.cli.structure import add_structure_arguments, given_changes
+from ase_adaptive.jobs.inheritance import inherited_keywords
+from ase_adaptive.jobs.outputs import Outputs, check_apart, check_folder, check_writable, is_sink
+from ase_adaptive.jobs.structure import adjusted, computed_moments
+from ase_adaptive.jobs.symmetry import is_nearly_more_symmetric
+from ase_adaptive.parameters import DEFAULTS
 from ase_adaptive.run.records import SCFRecord
 from ase_adaptive.runtime.mpi import on_root, ranks_of
 
@@ -37,6 +39,9 @@ def add_job_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="start afresh, and keep no earlier files of results")
     parser.add_argument("--dry-run", action="store_true", help="show the settings and the memory, and do nothing")
     parser.add_argument("--restart", metavar="FILE", help="take the atoms, keywords and SCF that --save wrote")
+    parser.add_argument(
+        "structure", nargs="?", help="any file that ASE reads (its last frame, or FILE@INDEX); or use --restart"
+    )
     add_structure_arguments(parser)
     add_keyword_arguments(parser)
 
@@ -61,7 +66,7 @@ class Job:
         silent: dict[str, Any] = self.keywords | {"txt": None}  # until there is work to log
         self.calc = AdaptiveDFT(restart=arguments.restart, **silent)
         self.calc.attach(self._show_step)
-        self.atoms = self._read() if arguments.structure else adjusted(self.calc.get_atoms(), arguments)
+        self.atoms = self._read() if arguments.structure else adjusted(self.calc.get_atoms(), given_changes(arguments))
         if arguments.gamma and self.calc.parameters["kpts"] is not None:
             self.calc.set(kpts=centred(self.calc.parameters["kpts"]))
         self.atoms.calc = self.calc
@@ -76,8 +81,12 @@ class Job:
             atoms.set_initial_magnetic_moments(None)
             atoms.set_initial_magnetic_moments(moments)
             self.console.say("The initial moments are the computed ones of the file.")
-        atoms = adjusted(atoms.copy(), self.arguments)
-        if keywords := inherited_keywords(contents, atoms, self.arguments, self.calc.parameters):
+        changes, settled, present = given_changes(self.arguments), set(self.keywords), self.calc.parameters
+        atoms = adjusted(atoms.copy(), changes)
+        if self.arguments.restart:
+            settled |= {name for name in DEFAULTS if present[name] != DEFAULTS[name]}
+            contents.stored = {}
+        if keywords := inherited_keywords(contents, atoms, changes, settled, present):
             self.calc.set(**keywords)
             self.console.say("From the file: " + ", ".join(f"{name}={value!r}" for name, value in keywords.items()))
         return atoms
@@ -137,10 +146,6 @@ class Job:
         if model := {name: keywords[name] for name in MODEL_KEYWORDS if name in keywords}:
             labelled.info[MODEL_KEY] = model
         self.write(".extxyz", lambda stream: labelled.write(stream, format="extxyz", parallel=False))
-
-    def follow(self, geometries: Sequence[Atoms]) -> None:
-        """Hold the automatic mesh and grid that a calculator which had been through these geometries would."""
-        self.calc._state.follow(geometries, self.calc._keywords)
 
     def recommended_ecut(self) -> float:
         return recommended_ecut(self.atoms, self.calc.parameters["pseudopotentials"], self.calc.parameters["xc"])

@@ -9,20 +9,19 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NoReturn
 
-from ase.calculators.calculator import CalculatorError, CalculatorSetupError, InputError, ReadError, SCFError
+from ase.calculators.calculator import InputError
 
 from ase_adaptive.calculator.ase_errors import ase_errors
 from ase_adaptive.cli import bands, converge, dos, eos, fetch, relax, run
-from ase_adaptive.cli.console import Console, Report, Status
+from ase_adaptive.cli.console import Console, Report
 from ase_adaptive.cli.job import Job, add_job_arguments
+from ase_adaptive.jobs.status import ENDS, Status, ending
 from ase_adaptive.parameters import DEFAULTS
 from ase_adaptive.parameters.unknown import explain_unknown
 from ase_adaptive.runtime.mpi import failing_together
 from ase_adaptive.version import __version__
 
 CALCULATIONS = {"run": run, "relax": relax, "bands": bands, "dos": dos, "eos": eos, "converge": converge}
-# What ends a command with a status, not a traceback.
-ENDS = (KeyboardInterrupt, CalculatorError, OSError, MemoryError)
 EXIT_CODES = "exit codes: " + ", ".join(f"{status.value} {status.words}" for status in Status)
 
 
@@ -98,14 +97,5 @@ def _terminating_as_interruption() -> Iterator[None]:
 
 
 def _ended(report: Report, error: BaseException) -> Report:
-    if isinstance(error, KeyboardInterrupt):
-        report.status, report.message = Status.INTERRUPTED, "Interrupted."
-    else:
-        report.status, report.message = _status(error), str(error) or type(error).__name__
+    report.status, report.message = ending(error)
     return report
-
-
-def _status(error: BaseException) -> Status:
-    if isinstance(error, SCFError):
-        return Status.SCF_NOT_CONVERGED
-    return Status.BAD_INPUT if isinstance(error, CalculatorSetupError | ReadError) else Status.FAILED

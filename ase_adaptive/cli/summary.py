@@ -7,7 +7,7 @@ from ase.units import GPa
 
 from ase_adaptive.cli.console import Report, numbers
 from ase_adaptive.cli.job import Job
-from ase_adaptive.cli.structure import extended_axes
+from ase_adaptive.jobs.structure import extended_axes
 from ase_adaptive.numerics.arrays import Real
 
 

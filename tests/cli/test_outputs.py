@@ -18,7 +18,7 @@ from ase.io import read, write
 from numpy.testing import assert_allclose
 
 from ase_adaptive import AdaptiveDFT
-from ase_adaptive.cli.symmetry import symmetry_constraint
+from ase_adaptive.jobs.symmetry import symmetry_constraint
 
 pytestmark = pytest.mark.filterwarnings("ignore:ecut=")
 slow = pytest.mark.slow

@@ -19,7 +19,7 @@ class Outputs:
     """All ranks call each method; the first does the work, and all learn how it went."""
 
     def __init__(self, ranks: Ranks, overwrite: bool, say: Callable[[str], None]) -> None:
-        self._ranks, self._overwrite, self._say = ranks, overwrite, say
+        self.ranks, self._overwrite, self._say = ranks, overwrite, say
         self.names: list[str] = []  # of the files that are this job's
         self.failures: dict[str, str] = {}
 
@@ -41,19 +41,19 @@ class Outputs:
                 if name not in self.names and path.is_file() and not filecmp.cmp(path, stream.name, shallow=False):
                     self._set_aside(path)
 
-        self._attempt(name, lambda: on_root(self._ranks, lambda: fill(name) if is_sink(name) else replace()))
+        self._attempt(name, lambda: on_root(self.ranks, lambda: fill(name) if is_sink(name) else replace()))
 
     def save(self, name: str, write_restart: Callable[[str], None]) -> None:
         """Naming a restart file asks for its replacement, but a slip of the hand may name any other."""
 
         def write() -> None:
-            on_root(self._ranks, lambda: None if is_archive(Path(name)) else self._set_aside(Path(name)))
+            on_root(self.ranks, lambda: None if is_archive(Path(name)) else self._set_aside(Path(name)))
             write_restart(name)
 
         self._attempt(name, write)
 
     def set_aside(self, names: Sequence[str]) -> None:
-        on_root(self._ranks, lambda: self._set_aside(*map(Path, names)))
+        on_root(self.ranks, lambda: self._set_aside(*map(Path, names)))
 
     def _attempt(self, name: str, write: Callable[[], None]) -> None:
         """A full disk is no reason to lose the calculation."""

@@ -1,32 +1,32 @@
 """The keywords that a structure file brings with it. Options override them."""
 
 import warnings
-from argparse import Namespace
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from ase import Atoms
 
 from ase_adaptive.cli.formats.contents import Contents
-from ase_adaptive.parameters import DEFAULTS
+from ase_adaptive.jobs.structure import Changes
 
 EXTENSIVE = ("charge", "fixmagmom")
 
 
 def inherited_keywords(
-    contents: Contents, atoms: Atoms, arguments: Namespace, present: Mapping[str, Any]
+    contents: Contents, atoms: Atoms, changes: Changes, settled: Iterable[str], present: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """``atoms`` are the file's after the options have changed them, and ``present`` the calculator's keywords."""
-    given = {name for name in vars(arguments) if name in DEFAULTS} | ({"pbc"} if arguments.pbc else set())
-    if arguments.restart:
-        given |= {name for name in DEFAULTS if present[name] != DEFAULTS[name]}
-    keywords = contents.keywords | ({} if arguments.restart else contents.stored)
+    """``atoms`` are the file's after the options have changed them.
+
+    ``settled`` names the keywords that the user has chosen, and ``present`` are the calculator's.
+    """
+    given = set(settled) | ({"pbc"} if changes.pbc else set())
+    keywords = contents.keywords | contents.stored
     if present["spinpol"] is False:
         given.add("fixmagmom")
-    if arguments.magmoms is not None or present["fixmagmom"] is not False:
+    if changes.magmoms is not None or present["fixmagmom"] is not False:
         given.add("spinpol")
-    if arguments.pbc:
+    if changes.pbc:
         given.add("electrostatics")
     if given & {"ecut", "pseudopotentials"}:
         given.add("ecut_density")

@@ -2,12 +2,13 @@
 
 import io
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from ase import Atoms
 
-from ase_adaptive.cli.job import Job
+from ase_adaptive.jobs.outputs import Outputs
 from ase_adaptive.planning.reuse import physics, same_geometry
 from ase_adaptive.runtime.mpi import on_root
 
@@ -18,23 +19,27 @@ SAME_START = 1e-8
 
 
 class History:
-    def __init__(self, job: Job, options: dict[str, Any]) -> None:
-        """``options`` are those of the relaxation that decide where it ends."""
+    def __init__(
+        self, atoms: Atoms, options: dict[str, Any], outputs: Outputs, names: Sequence[str], afresh: bool = False
+    ) -> None:
+        """``options`` are those of the relaxation that decide where it ends.
+
+        ``names`` are those of the trajectory and of the other files that are replaced at each step.
+        """
         from ase.io.jsonio import encode
         from ase.io.trajectory import TrajectoryWriter
 
-        self._job, self.name, self._buffer = job, job.name(".traj"), io.BytesIO()
-        keywords = {name: value for name, value in physics(job.calc.parameters).items() if name not in SCF_KEYWORDS}
-        keywords["pseudopotentials"] = job.calc.describe(job.atoms)["pseudopotentials"]  # by content, not by path
-        task = {"options": options, "keywords": keywords, "constraints": job.atoms.constraints}
+        self._outputs, self.name, self._buffer = outputs, names[0], io.BytesIO()
+        keywords = {name: value for name, value in physics(atoms.calc.parameters).items() if name not in SCF_KEYWORDS}
+        keywords["pseudopotentials"] = atoms.calc.describe(atoms)["pseudopotentials"]  # by content, not by path
+        task = {"options": options, "keywords": keywords, "constraints": atoms.constraints}
         self._description = {"relax": json.loads(encode(task))}
-        self.frames: list[Atoms] = [] if job.arguments.overwrite else on_root(job.ranks, self._earlier_frames)
-        names = [self.name, job.name(".extxyz")]
+        self.frames: list[Atoms] = [] if afresh else on_root(outputs.ranks, lambda: self._earlier_frames(atoms))
         if self.frames:
             for name in names:
-                job.outputs.adopt(name)
+                outputs.adopt(name)
         else:
-            job.outputs.set_aside(names)
+            outputs.set_aside(names)
         self._writer = TrajectoryWriter(self._buffer, master=True)
         self._writer.set_description(self._description)
         for frame in self.frames:
@@ -43,9 +48,9 @@ class History:
     def append(self, frame: Atoms) -> None:
         self.frames.append(frame)
         self._writer.write(frame)
-        self._job.outputs.write(self.name, lambda stream: stream.write(self._buffer.getvalue()), binary=True)
+        self._outputs.write(self.name, lambda stream: stream.write(self._buffer.getvalue()), binary=True)
 
-    def _earlier_frames(self) -> list[Atoms]:
+    def _earlier_frames(self, start: Atoms) -> list[Atoms]:
         """None unless the file is of this very relaxation."""
         from ase.io.trajectory import TrajectoryReader
 
@@ -54,7 +59,7 @@ class History:
         try:
             with TrajectoryReader(self.name) as reader:
                 is_same = _canonical(reader.description) == _canonical(self._description)
-                return list(reader) if is_same and same_geometry(reader[0], self._job.atoms, SAME_START) else []
+                return list(reader) if is_same and same_geometry(reader[0], start, SAME_START) else []
         except Exception:  # it is set aside, whatever it is
             return []
 

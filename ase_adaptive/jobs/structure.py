@@ -1,0 +1,123 @@
+"""The changes to a structure that the options ask for."""
+
+import re
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import InputError
+
+from ase_adaptive.jobs.symmetry import primitive, symmetrised
+from ase_adaptive.planning.checks import check_atoms
+from ase_adaptive.planning.vacuum import finite_axes, in_one_piece, vacuum_gaps
+
+# Of the largest moment. A part across the axis that is smaller than this comes from rounding.
+CANTING = 0.02
+
+
+@dataclass(frozen=True)
+class Changes:
+    """Each is the option of its name."""
+
+    magmoms: Any = None
+    pbc: str | None = None
+    vacuum: float | None = None
+    primitive: bool = False
+    symmetrise: bool = False
+
+
+def computed_moments(atoms: Atoms) -> np.ndarray | None:
+    """Those of a file that holds results and no initial moments, if it is a magnet. Rounded, to keep the symmetry."""
+    moments = np.asarray(getattr(atoms.calc, "results", {}).get("magmoms", ()))
+    is_by_atom = moments.shape in ((len(atoms),), (len(atoms), 3))
+    if not is_by_atom or atoms.get_initial_magnetic_moments().any() or abs(moments).max() < 0.1:
+        return None
+    return np.round(moments, 1) + 0.0 if moments.ndim == 1 else moments
+
+
+def adjusted(atoms: Atoms, changes: Changes) -> Atoms:
+    if changes.pbc is not None:
+        if not re.fullmatch("[TF]{3}", changes.pbc.upper()):
+            raise InputError(f"--pbc takes T or F for each axis, as in TTF, not {changes.pbc!r}.")
+        before, atoms.pbc = atoms.pbc.copy(), [letter == "T" for letter in changes.pbc.upper()]
+        if changes.vacuum is not None and atoms.cell.rank == 3:  # a CIF wraps atoms through the faces
+            atoms.positions = in_one_piece(atoms, before & ~atoms.pbc, vacuum_gaps(atoms)[1])
+    if changes.vacuum is not None:
+        if atoms.pbc.all():
+            raise InputError("--vacuum acts on open axes, and this structure has none. Name them, as in --pbc TTF.")
+        atoms.center(vacuum=changes.vacuum, axis=np.flatnonzero(~atoms.pbc).tolist())
+    if atoms.cell.rank < 3:
+        raise InputError("The structure lacks a cell. For a molecule or a slab, pass --vacuum 5.")
+    if changes.magmoms is not None:
+        atoms.set_initial_magnetic_moments(None)
+        atoms.set_initial_magnetic_moments(_moments(atoms, changes.magmoms))
+    if (vectors := atoms.get_initial_magnetic_moments()).ndim > 1:
+        atoms.set_initial_magnetic_moments(None)
+        atoms.set_initial_magnetic_moments(_collinear(vectors))
+    check_atoms(atoms)  # before the primitive cell loses what the file said of its sites
+    if changes.primitive and not is_bulk(atoms):
+        raise InputError("--primitive is for crystals that are periodic along every axis and have no vacuum.")
+    if changes.symmetrise or changes.primitive:
+        atoms = symmetrised(atoms)
+    return _reduced(atoms) if changes.primitive else atoms
+
+
+def extended_axes(atoms: Atoms) -> np.ndarray:
+    """Those that are periodic and cross no vacuum."""
+    return ~finite_axes(atoms)
+
+
+def is_bulk(atoms: Atoms) -> bool:
+    return bool(extended_axes(atoms).all())
+
+
+def select(atoms: Atoms, name: str) -> list[int]:
+    """The atoms of an element, an index, or a range such as 0-3."""
+    if match := re.fullmatch(r"(\d+)(?:-(\d+))?", name):
+        first, last = int(match[1]), int(match[2] or match[1])
+        if first <= last < len(atoms):
+            return list(range(first, last + 1))
+    elif name.capitalize() in atoms.get_chemical_symbols():
+        return np.flatnonzero(atoms.symbols == name.capitalize()).tolist()
+    raise InputError(f"{name!r} names no atom of {atoms.get_chemical_formula()}; indices are 0 to {len(atoms) - 1}.")
+
+
+def _reduced(atoms: Atoms) -> Atoms:
+    reduced = primitive(atoms)
+    lost = [name for name in atoms.arrays if not reduced.has(name) and name != "spacegroup_kinds"]
+    lost += sorted({type(c).__name__ for c in atoms.constraints} - {type(c).__name__ for c in reduced.constraints})
+    if lost:
+        warnings.warn(f"The primitive cell cannot keep the file's {', '.join(lost)}.", stacklevel=2)
+    plain = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, magmoms=atoms.get_initial_magnetic_moments())
+    if (fewer := len(primitive(plain))) < len(reduced):
+        warnings.warn(
+            f"The cell keeps {len(reduced)} atoms, not {fewer}, as tags, masses, charges or constraints differ.",
+            stacklevel=2,
+        )
+    return reduced
+
+
+def _collinear(vectors: np.ndarray) -> np.ndarray:
+    """Signed lengths. Without spin-orbit coupling the direction of the axis means nothing."""
+    lengths = np.linalg.norm(vectors, axis=1)
+    axis = vectors[np.argmax(lengths > 0.99 * lengths.max())] / (lengths.max() or 1)
+    if np.linalg.norm(np.cross(vectors, axis), axis=1).max() > CANTING * lengths.max():
+        raise InputError("The file's magnetic moments are not collinear, as they must be here. Pass --magmoms.")
+    return np.round(np.sign(vectors @ axis) * lengths, 2) + 0.0
+
+
+def _moments(atoms: Atoms, given: Any) -> np.ndarray:
+    moments = np.zeros(len(atoms))
+    try:
+        if isinstance(given, dict):
+            for name in sorted(given, key=lambda name: str(name)[:1].isdigit()):  # an index wins over its element
+                moments[select(atoms, str(name))] = given[name]
+        else:
+            moments[:] = given
+    except (TypeError, ValueError):
+        raise InputError(
+            f"--magmoms takes one number, one for each of the {len(atoms)} atoms, or entries such as Ni=2,1=-2."
+        ) from None
+    return moments
