@@ -99,3 +99,7 @@ class MemoryLimitWarning(AdaptiveDFTWarning):
 
 class OverlappingSpheresWarning(AdaptiveDFTWarning):
     """The augmentation spheres of two atoms overlap further than their data sets were made for."""
+
+
+class FailedStartWarning(AdaptiveDFTWarning):
+    """A start of a magnetic search has failed. The others go on."""

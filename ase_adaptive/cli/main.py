@@ -12,7 +12,7 @@ from typing import NoReturn
 from ase.calculators.calculator import InputError
 
 from ase_adaptive.calculator.ase_errors import ase_errors
-from ase_adaptive.cli import bands, converge, dos, eos, fetch, relax, run
+from ase_adaptive.cli import bands, converge, dos, eos, fetch, magnetic, relax, run
 from ase_adaptive.cli.console import Console, Report
 from ase_adaptive.cli.job import Job, add_job_arguments
 from ase_adaptive.jobs.status import ENDS, Status, ending
@@ -21,7 +21,15 @@ from ase_adaptive.parameters.unknown import explain_unknown
 from ase_adaptive.runtime.mpi import failing_together
 from ase_adaptive.version import __version__
 
-CALCULATIONS = {"run": run, "relax": relax, "bands": bands, "dos": dos, "eos": eos, "converge": converge}
+CALCULATIONS = {
+    "run": run,
+    "relax": relax,
+    "bands": bands,
+    "dos": dos,
+    "eos": eos,
+    "converge": converge,
+    "magnetic": magnetic,
+}
 EXIT_CODES = "exit codes: " + ", ".join(f"{status.value} {status.words}" for status in Status)
 
 
