@@ -103,3 +103,7 @@ class OverlappingSpheresWarning(AdaptiveDFTWarning):
 
 class FailedStartWarning(AdaptiveDFTWarning):
     """A start of a magnetic search has failed. The others go on."""
+
+
+class MixedCutoffsWarning(AdaptiveDFTWarning):
+    """The rows of a batch have different cutoffs, so their energies cannot be subtracted."""

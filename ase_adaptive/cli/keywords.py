@@ -49,9 +49,9 @@ HELP = {
 }
 
 
-def add_keyword_arguments(parser: ArgumentParser) -> None:
+def add_keyword_arguments(parser: ArgumentParser, without: tuple[str, ...] = ()) -> None:
     group = parser.add_argument_group("keywords of the calculator")
-    for name in (name for name in DEFAULTS if name not in NOT_OPTIONS):
+    for name in (name for name in DEFAULTS if name not in NOT_OPTIONS + without):
         group.add_argument(
             *dict.fromkeys([f"--{name.replace('_', '-')}", f"--{name}"]),
             type=READERS.get(name, parse_value),

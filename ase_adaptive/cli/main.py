@@ -12,7 +12,7 @@ from typing import NoReturn
 from ase.calculators.calculator import InputError
 
 from ase_adaptive.calculator.ase_errors import ase_errors
-from ase_adaptive.cli import bands, converge, dos, eos, fetch, magnetic, relax, run
+from ase_adaptive.cli import bands, batch, converge, dos, eos, fetch, magnetic, relax, run
 from ase_adaptive.cli.console import Console, Report
 from ase_adaptive.cli.job import Job, add_job_arguments
 from ase_adaptive.jobs.status import ENDS, Status, ending
@@ -30,6 +30,8 @@ CALCULATIONS = {
     "converge": converge,
     "magnetic": magnetic,
 }
+# These have no single structure, and so no Job.
+OTHERS = {"batch": batch, "fetch": fetch}
 EXIT_CODES = "exit codes: " + ", ".join(f"{status.value} {status.words}" for status in Status)
 
 
@@ -57,7 +59,7 @@ def make_parser() -> Parser:
     parser = Parser(prog="ase-adaptive", description="Plane-wave DFT, in eV and Å.", epilog=EXIT_CODES)
     parser.add_argument("--version", action="version", version=f"ase-adaptive {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, module in {**CALCULATIONS, "fetch": fetch}.items():
+    for name, module in (CALCULATIONS | OTHERS).items():
         about = module.__doc__
         command = commands.add_parser(name, help=about, description=about, epilog=EXIT_CODES, allow_abbrev=False)
         module.add_arguments(command)
@@ -75,8 +77,8 @@ def _execute(words: list[str], console: Console) -> Report:
         name = strangers[0].partition("=")[0].removeprefix("--").replace("-", "_")
         hint = f" {explain_unknown(name, DEFAULTS)}" if strangers[0].startswith("--") else ""
         raise InputError(f"`{arguments.command}` does not take {' '.join(strangers)}.{hint}")
-    if arguments.command == "fetch":
-        return fetch.execute(arguments, console)
+    if arguments.command in OTHERS:
+        return OTHERS[arguments.command].execute(arguments, console)
     job, command = Job(arguments, console), CALCULATIONS[arguments.command]
     if hasattr(command, "prepare"):
         command.prepare(job)

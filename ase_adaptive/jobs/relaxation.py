@@ -66,7 +66,7 @@ def relax(atoms: Atoms, goal: Goal, history: History, show: Callable[[Atoms, flo
         for frame in frames[:-1]:
             descent.step(frame)
     else:
-        history.append(_calculated(atoms, goal.cell))
+        history.append(calculated(atoms, goal.cell))
     last = len(frames) - 1 + goal.steps
     while True:
         frame, force = frames[-1], descent.largest_force(frames[-1])
@@ -74,7 +74,7 @@ def relax(atoms: Atoms, goal: Goal, history: History, show: Callable[[Atoms, flo
         if force < goal.fmax or len(frames) > last:
             break
         _place(atoms, descent.step(frame))
-        history.append(_calculated(atoms, goal.cell))
+        history.append(calculated(atoms, goal.cell))
     _place(atoms, frame)
     if earlier:
         resumed = frames[earlier] if len(frames) > earlier else atoms
@@ -114,7 +114,7 @@ class Descent:
         self._atoms.calc = SinglePointCalculator(self._atoms, **frame.calc.results)
 
 
-def _calculated(atoms: Atoms, with_stress: bool) -> Atoms:
+def calculated(atoms: Atoms, with_stress: bool) -> Atoms:
     """The present geometry, with its results and keywords."""
     if with_stress:
         atoms.get_stress()  # first, so that the SCF converges it too

@@ -4,6 +4,9 @@ import codecs
 import os
 import re
 import sys
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -28,11 +31,16 @@ EXTENSIONS = {
 TEXT_FORMATS = ("cif", "mcif", "vasp", "extxyz", "xyz", "espresso-in")
 # What word processors and web pages put for a space, a minus and quotes, and the end mark of DOS.
 TYPOGRAPHY = str.maketrans("\xa0\u2009\u202f−‘’“”\x1a", "   -''\"\" ")
+# Carriage returns at the end of a block may yet be followed by a line feed.
+LINE_END = re.compile(r"\r*+\n|\r(?=\r*+[^\n])")
 CHARGE_KEYS = ("charge", "total_charge", "tot_charge", "net_charge")
 MULTIPLICITY_KEYS = ("multiplicity", "spin_multiplicity", "mult")
 # The entry of an .extxyz that tells which model its geometry belongs to.
 MODEL_KEY = "ase_adaptive_keywords"
 MODEL_KEYWORDS = ("xc", "pseudopotentials", "hubbard", "dispersion", "fixmagmom")
+
+# Reads one structure when it is called, so that frames can be counted or skipped cheaply.
+Frame = Callable[[], Contents]
 
 
 def split_index(name: str) -> tuple[str, str]:
@@ -46,8 +54,13 @@ def read_structure(name: str, file_format: str | None = None) -> Contents:
     path, index = split_index(name)
     if ":" in index:
         raise InputError(f"{name} must give one structure. Name a single frame, as in {path}@0.")
+    return understood(name, lambda: _read(path, int(index), file_format or format_of(path)))
+
+
+def understood(name: str, read: Frame) -> Contents:
+    """What ``read`` gives, with the keywords that it implies; or else an InputError."""
     try:
-        contents = _read(path, int(index), file_format or _format(path))
+        contents = read()
         _take_info(contents)
     except Exception as error:  # ASE's readers raise anything
         raise InputError(f"Cannot read a structure from {name} ({_reason(error)}).") from error
@@ -57,18 +70,38 @@ def read_structure(name: str, file_format: str | None = None) -> Contents:
     return contents
 
 
-def _read(path: str, index: int, file_format: str) -> Contents:
+def text_frames(lines: Iterable[str], path: str, file_format: str) -> Iterator[Frame]:
+    """For one of TEXT_FORMATS. An XYZ file may be huge, so it is never held whole."""
     from ase_adaptive.cli.formats import cif, espresso, poscar, xyz
 
+    if file_format in ("extxyz", "xyz"):
+        return (partial(xyz.read if file_format == "extxyz" else xyz.read_plain, frame) for frame in xyz.frames(lines))
+    text = "\n".join([*lines, ""])
+    if file_format in ("cif", "mcif"):
+        return (partial(lambda block: Contents(cif.read(block)), block) for block in cif.blocks(text))
+    return iter([lambda: Contents(poscar.read(text, path)) if file_format == "vasp" else espresso.read(text)])
+
+
+def lines_of(path: str) -> Iterator[str]:
+    """Numbers and symbols are ASCII, so whatever is no UTF-8 lies in a title or a comment."""
+    from ase.io.formats import open_with_compression
+
+    with sys.stdin.buffer if path == "-" else open_with_compression(path, "rb") as stream:
+        first = stream.read(2)
+        encoding = "utf-16" if first in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig"
+        blocks, rest = chain([first], iter(partial(stream.read, 1 << 16), b"")), ""
+        for text in codecs.iterdecode(blocks, encoding, "replace"):
+            *lines, rest = LINE_END.split(rest + text.translate(TYPOGRAPHY))
+            yield from lines
+    if rest:
+        yield rest.rstrip("\r")
+
+
+def _read(path: str, index: int, file_format: str) -> Contents:
     if file_format not in TEXT_FORMATS:
         return Contents(on_root(ranks_of(None), lambda: _read_by_ase(path, index, file_format)))
-    text = on_root(ranks_of(None), lambda: _text(path))  # only the first rank has standard input
-    if file_format in ("cif", "mcif"):
-        return Contents(cif.read(_frame(cif.blocks(text), index)))
-    if file_format in ("extxyz", "xyz"):
-        return (xyz.read if file_format == "extxyz" else xyz.read_plain)(_frame(xyz.frames(text), index))
-    text = _frame([text], index)
-    return Contents(poscar.read(text, path)) if file_format == "vasp" else espresso.read(text)
+    lines = on_root(ranks_of(None), lambda: list(lines_of(path)))  # only the first rank has standard input
+    return _frame(list(text_frames(lines, path, file_format)), index)()
 
 
 def _read_by_ase(path: str, index: int, file_format: str) -> Atoms:
@@ -94,7 +127,7 @@ def _frame(frames: list[Any], index: int) -> Any:
     return frames[index]
 
 
-def _format(path: str) -> str:
+def format_of(path: str) -> str:
     from ase.io.formats import filetype, get_compression
 
     if path == "-":
@@ -102,21 +135,11 @@ def _format(path: str) -> str:
     stem, extension = os.path.splitext(os.path.basename(get_compression(path)[0]).lower())
     if extension in EXTENSIONS:
         return EXTENSIONS[extension]
-    if os.path.isfile(path) and re.search(r"^\s*&system\b", _text(path, 50_000), re.IGNORECASE | re.MULTILINE):
+    if os.path.isfile(path) and any(re.match(r"(?i)\s*&system\b", line) for line in islice(lines_of(path), 1000)):
         return "espresso-in"  # pw.x's inputs have any name, and ASE takes *.in for FHI-aims
     if stem in ("poscar", "contcar") and extension in ("", ".txt"):
         return "vasp"
     return filetype(os.path.abspath(path) if os.path.exists(path) else path)
-
-
-def _text(path: str, size: int = -1) -> str:
-    """Numbers and symbols are ASCII, so whatever is no UTF-8 lies in a title or a comment."""
-    from ase.io.formats import open_with_compression
-
-    with sys.stdin.buffer if path == "-" else open_with_compression(path, "rb") as stream:
-        data = stream.read(size)
-    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    return re.sub(r"\r+\n|\r", "\n", data.decode("utf-16" if is_wide else "utf-8-sig", "replace")).translate(TYPOGRAPHY)
 
 
 def _reason(error: Exception) -> str:

@@ -3,6 +3,7 @@
 import io
 import re
 import warnings
+from collections.abc import Iterable, Iterator
 
 from ase.data import chemical_symbols
 from ase.io.extxyz import read_xyz
@@ -24,21 +25,22 @@ STATEMENT = re.compile(
 )
 
 
-def frames(text: str) -> list[list[str]]:
+def frames(lines: Iterable[str]) -> Iterator[list[str]]:
     """The lines of each. ASE would stop at the first empty line between two."""
-    lines, found, start = text.rstrip().split("\n"), [], 0
-    while start < len(lines):
-        if not (words := lines[start].split()):
-            start += 1
+    frame: list[str] = []
+    for number, line in enumerate(lines, 1):
+        if len(frame) != 1 and not line.strip():  # only a comment may be empty
             continue
-        if not words[0].isdecimal():
-            raise ValueError(f"line {start + 1} should be a number of atoms, not {lines[start].strip()[:40]!r}")
-        frame, start = [words[0], *lines[start + 1 : start + 2]], start + 2
-        while start < len(lines) and (len(frame) < int(words[0]) + 2 or lines[start].lstrip().startswith("VEC")):
-            frame += [lines[start]] if lines[start].strip() else []
-            start += 1
-        found.append(frame)
-    return found
+        if frame and (len(frame) < int(frame[0]) + 2 or line.lstrip().startswith("VEC")):
+            frame.append(line)
+            continue
+        if frame:
+            yield frame
+        if not (count := line.split()[0]).isdecimal():
+            raise ValueError(f"line {number} should be a number of atoms, not {line.strip()[:40]!r}")
+        frame = [count]
+    if frame:
+        yield frame
 
 
 def read(frame: list[str]) -> Contents:

@@ -1,0 +1,43 @@
+"""Isolated atoms, whose energies turn total energies into cohesive ones."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from ase import Atoms
+from ase.data import atomic_numbers
+
+from ase_adaptive.batch.inputs import digest
+from ase_adaptive.batch.recipe import Recipe
+from ase_adaptive.batch.records import REFERENCE, DataSets, Entry
+from ase_adaptive.pseudo.elements import valence_shells
+
+# Å. The edges differ so that an open shell can split, while the mirror planes keep it from turning freely.
+BOX = (11.0, 11.5, 12.0)
+# eV. Narrow enough to leave whole occupations wherever the levels split.
+SMEARING = ("gaussian", 0.01)
+# An open d shell can still turn a little, which changes the energy by less than this, and takes many steps.
+CONVERGENCE = {"energy": 1e-4, "forces": 1e-2, "stress": 1e-3}
+# These describe a cell or its electrons, and not the model.
+OF_THE_CELL = ("kpts", "gpts", "nbands", "charge", "spinpol", "fixmagmom", "symmetry", "ground_state")
+
+
+def reference_recipe(recipe: Recipe) -> Recipe:
+    keywords = {name: value for name, value in recipe.keywords.items() if name not in OF_THE_CELL}
+    for name in "pseudopotentials", "hubbard":
+        if isinstance(keywords.get(name), dict):
+            keywords[name] = {key: value for key, value in keywords[name].items() if not str(key).isdecimal()}
+    # A neutral atom has no dipole, so the cheaper periodic box will do.
+    keywords |= {"smearing": SMEARING, "convergence": CONVERGENCE, "electrostatics": "periodic"}
+    return replace(recipe, task="run", keywords=keywords)
+
+
+def reference_entries(cutoffs: dict[str, list[float]], data_sets: DataSets) -> Iterator[Entry]:
+    """One for each element at each cutoff that it has in the database, with the spin of Hund's first rule."""
+    for symbol in (symbol for symbol in cutoffs if symbol in data_sets):
+        shells = valence_shells(symbol, data_sets[symbol]["valence"])
+        moment = sum(min(shell.occupation, 4 * shell.l + 2 - shell.occupation) for shell in shells)
+        for ecut in cutoffs[symbol]:
+            atom = Atoms(symbol, [[edge / 2 for edge in BOX]], cell=BOX, magmoms=[moment])
+            keywords = {"ecut": ecut} | ({"fixmagmom": moment} if moment else {"spinpol": False})
+            key = digest(REFERENCE, symbol, round(ecut, 6))
+            yield Entry(key, f"isolated {symbol}", atomic_numbers[symbol], atom, keywords, is_reference=True)
