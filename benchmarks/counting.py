@@ -2,9 +2,9 @@
 
 import json
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor, as_completed
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,10 @@ import numpy as np
 from ase import Atoms
 from ase.units import Hartree
 
+from ase_adaptive.basis.atomic_fields import AtomicField
+from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.model import Model
+from ase_adaptive.numerics.arrays import Complex, Real
 from ase_adaptive.parameters import Settings, normalise
 from ase_adaptive.planning.assembly import assemble
 from ase_adaptive.planning.plan import make_plan
@@ -27,10 +30,21 @@ TARGET, AGREEMENT = 1e-10, 1e-11  # Hartree
 DIVERGED_HARTREE, DIVERGED_STEPS = 1.0, 15
 
 
-def count(atoms: Atoms, parameters: Record, noise: float = 0.0, threads: int = 1) -> Record:
+@dataclass(frozen=True)
+class Gaussian:
+    length: float
+
+    def form_factor(self, q: Real) -> Real:
+        return np.exp(-((self.length * q) ** 2))
+
+
+def count(
+    atoms: Atoms, parameters: Record, noise: float = 0.0, threads: int = 1, lengths: Mapping[str, float] | None = None
+) -> Record:
     """The diagonalisations until the free energy is first within 1e-10 Ha of its final value; None past 100.
 
     The run goes on until three accepted steps in a row agree to 1e-11 Ha, or to rounding. Seconds are processor time.
+    It starts from free atoms, or from Gaussians with these ``lengths``.
     """
     began, team = time.process_time(), Team()
     plan = make_plan(atoms, Settings.from_mapping(normalise(parameters)))
@@ -38,8 +52,10 @@ def count(atoms: Atoms, parameters: Record, noise: float = 0.0, threads: int = 1
     scheme = Scheme(settings.damping, settings.preconditioner, settings.anderson)
     with team.working(threads):
         model = assemble(plan, team)
-        start = with_noise(Start.cold(model, choices.moments, choices.bands), model, noise)
-        trace, window = follow(scf_steps(start, scheme, Errors(0, 0, 0)), began)
+        start = Start.cold(model, choices.moments, choices.bands)
+        if lengths:
+            start = replace(start, potential=gaussian_potential(model, choices.moments, lengths))
+        trace, window = follow(scf_steps(with_noise(start, model, noise), scheme, Errors(0, 0, 0)), began)
     energies = np.array([step["energy"] for step in trace])
     last = next(step for step in reversed(trace) if step["accepted"])
     steps = int(np.argmax(abs(energies - last["energy"]) <= window)) + 1 if window else LIMIT + 1
@@ -52,6 +68,17 @@ def count(atoms: Atoms, parameters: Record, noise: float = 0.0, threads: int = 1
         "atoms": len(atoms),
         "trace": trace,
     }
+
+
+def gaussian_potential(model: Model, moments: Real, lengths: Mapping[str, float]) -> Real:
+    """Herbst and Levitt's start: each atom's valence and moment with the form factor exp(−(L G)²), L in Bohr."""
+
+    def gaussians(weights: Real) -> Complex:
+        return AtomicField(model.sites, lambda pseudo: Gaussian(lengths[pseudo.symbol]), weights).field
+
+    charge = gaussians(np.array([pseudo.valence for pseudo in model.structure.pseudos]))
+    smooth = charge[None] if model.basis.spins == 1 else (charge + np.outer([1, -1], gaussians(moments))) / 2
+    return model.potential(Fields(smooth, model.atomic_density(moments).others))
 
 
 def with_noise(start: Start, model: Model, hartree: float) -> Start:

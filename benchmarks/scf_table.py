@@ -5,6 +5,9 @@
 FOLDER holds a JSON file for each row, with "atoms", "parameters", "reduced" and "paper" (the row's mixing parameters,
 start noise and published counts). Without it, like systems are built here. Each run is saved in --results as it ends,
 and is not repeated. The default scheme ignores a row's mixing parameters, so rows of one system share its run.
+
+Runs start from free atoms. With --authors-start they start as the published ones did, from the potential of a Gaussian
+on each atom, whose lengths are "start_lengths_bohr" under "paper". Those runs are saved under names of their own.
 """
 
 import argparse
@@ -28,6 +31,7 @@ class Row:
     atoms: Atoms
     parameters: Record
     paper: Record
+    lengths: dict[str, float] | None = None  # of the Gaussians to start from
 
     @property
     def system(self) -> str:
@@ -36,7 +40,11 @@ class Row:
     def run_name(self, scheme: str, noisy: bool) -> str:
         system = self.system if scheme == "default" else self.name
         mesh = "x".join(map(str, self.parameters["kpts"]["size"]))
-        return f"{system}-{mesh}-{scheme}" + ("-noise" if noisy and self.noise else "")
+        return (
+            f"{system}-{mesh}-{scheme}"
+            + ("-gaussians" if self.lengths else "")
+            + ("-noise" if noisy and self.noise else "")
+        )
 
     @property
     def noise(self) -> float:
@@ -48,7 +56,7 @@ class Row:
             if scheme == "default"
             else self.paper["parameters"] | {"damping": scheme if scheme == "paper" else float(scheme)}
         )
-        return partial(count, self.atoms, self.parameters | mixing, self.noise * noisy, threads)
+        return partial(count, self.atoms, self.parameters | mixing, self.noise * noisy, threads, self.lengths)
 
     def published(self, scheme: str) -> str:
         if "fixed" not in self.paper:
@@ -173,6 +181,7 @@ def main() -> None:
     )
     parser.add_argument("--full-mesh", action="store_true")
     parser.add_argument("--mesh", nargs=3, type=int, help="a thinner mesh for the rows")
+    parser.add_argument("--authors-start", action="store_true", help="Gaussians in place of free atoms")
     parser.add_argument("--no-noise", action="store_true")
     parser.add_argument("--results", type=Path, default=Path("results/scf_table"))
     parser.add_argument("--processes", type=int, default=1)
@@ -186,6 +195,10 @@ def main() -> None:
     rows, noisy = [known[name] for name in args.rows or known], not args.no_noise
     if args.mesh:
         rows = [replace(row, parameters=row.parameters | {"kpts": {"size": args.mesh, "gamma": True}}) for row in rows]
+    if args.authors_start:
+        if lacking := [row.name for row in rows if "start_lengths_bohr" not in row.paper]:
+            parser.error(f"--authors-start needs a FOLDER whose rows have start_lengths_bohr, unlike {lacking[0]}")
+        rows = [replace(row, lengths=row.paper["start_lengths_bohr"]) for row in rows]
     if not args.no_run:
         jobs = {
             row.run_name(scheme, noisy): row.job(scheme, noisy, args.threads) for row in rows for scheme in args.schemes
