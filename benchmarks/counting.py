@@ -122,13 +122,21 @@ def saved(folder: Path, name: str) -> Record | None:
     return json.loads(path.read_text()) if path.exists() else None
 
 
-def run_missing(folder: Path, jobs: Iterable[tuple[str, Callable[[], Record]]], processes: int) -> None:
-    """Each named job that has no result yet. Results are saved as they come, so a benchmark can be stopped."""
+def run_missing(
+    folder: Path, jobs: Iterable[tuple[str, Callable[[], Record]]], processes: int, isolated: bool = True
+) -> None:
+    """Each named job that has no result yet. Results are saved as they come, so a benchmark can be stopped.
+
+    Unless ``isolated``, a process runs many jobs, and reads each pseudopotential only once.
+    """
     folder.mkdir(parents=True, exist_ok=True)
-    with ProcessPoolExecutor(processes, max_tasks_per_child=1) as pool:
+    with ProcessPoolExecutor(processes, max_tasks_per_child=1 if isolated else None) as pool:
         running = [pool.submit(_run, folder, name, job) for name, job in jobs if saved(folder, name) is None]
-        for done in as_completed(running):
-            print(done.result(), flush=True)
+        try:
+            for done in as_completed(running):
+                print(done.result(), flush=True)
+        finally:  # or an error would show only after all other jobs
+            pool.shutdown(cancel_futures=True)
 
 
 def _run(folder: Path, name: str, job: Callable[[], Record]) -> str:
