@@ -24,13 +24,16 @@ from ase_adaptive.restart.file import refuse_newer_keywords
 from ase_adaptive.restart.snapshot import SavedPseudopotential, Snapshot
 from ase_adaptive.run.records import SCFRecord
 from ase_adaptive.scf.algorithms.secants import Secant, Secants, Split
-from ase_adaptive.scf.extrapolation import PastGeometry, WarmStart
+from ase_adaptive.scf.extrapolation import WarmStart
 from ase_adaptive.scf.orbital_transfer import OrbitalSet
+from ase_adaptive.scf.past_geometry import PastGeometry
 from ase_adaptive.scf.problem import ResponseHistory
 from ase_adaptive.scf.response import Polarisability
 from ase_adaptive.version import __version__
 
 FORMAT_VERSION = 2
+# Raised whenever the parts of the warm start change their meaning.
+WARM_START_VERSION = 2
 
 # What pickles of format 1 name, by module. A public class has its present module; the others get a stand-in if gone.
 FORMAT_1_NAMES: dict[str, dict[str, str | None]] = {
@@ -76,6 +79,7 @@ def to_plain(content: Pickled) -> dict[str, Any]:
         "resolved": content.resolved | plain_keywords({k: v for k, v in content.resolved.items() if k == "fixmagmom"}),
         "history": [asdict(record) for record in content.history],
         "warm": _tagged(content.warm),
+        "warm_version": WARM_START_VERSION,
     }
 
 
@@ -84,7 +88,8 @@ def from_plain(plain: Mapping[str, Any], keywords: Mapping[str, Any]) -> Pickled
     if plain["format"] > FORMAT_VERSION:
         raise ReadError(f"The pickle was written by a newer release ({plain['written_by']}). Upgrade ase_adaptive.")
     refuse_newer_keywords(keywords, "The pickle", plain["written_by"])
-    warm = _untagged(plain["warm"]) if plain["written_by"] == __version__ else WarmStart()
+    is_ours = (plain["written_by"], plain.get("warm_version")) == (__version__, WARM_START_VERSION)
+    warm = _untagged(plain["warm"]) if is_ours else WarmStart()
     known = {field.name for field in fields(SCFRecord)}
     history = [SCFRecord(**{name: record[name] for name in known & record.keys()}) for record in plain["history"]]
     return Pickled(plain["snapshot"] and _snapshot(plain["snapshot"]), plain["resolved"], history, warm)

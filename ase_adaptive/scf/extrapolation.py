@@ -10,47 +10,33 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ase_adaptive.basis.basis import Block
-from ase_adaptive.basis.grid import Grid
-from ase_adaptive.crystal.structure import Structure, nearest_image
 from ase_adaptive.electrons.bands import Electrons, Levels
 from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.electrons.solver import Guess
 from ase_adaptive.model import Model
-from ase_adaptive.numerics.arrays import Array, Integers, Real
+from ase_adaptive.numerics.arrays import Array, Real
 from ase_adaptive.runtime.threads import Team
+from ase_adaptive.scf.displacements import best_sources, displaced_from, levelled
 from ase_adaptive.scf.driver import Start
+from ase_adaptive.scf.kriging import BLUR, interpolation_weights
 from ase_adaptive.scf.orbital_transfer import OrbitalSet, extrapolated, following_atoms
+from ase_adaptive.scf.past_geometry import PastGeometry, Source
 from ase_adaptive.scf.problem import ResponseHistory
 
 POTENTIALS_KEPT = 6
 # Orbitals are kept of so many geometries, or of two if they would take more bytes than this.
 ORBITALS_KEPT, ORBITAL_BYTES = 4, 1e9
+# Finite displacements keep more geometries, within so many more bytes. The least are the undisplaced one, the six of
+# one atom and the latest.
+LEAST_DISPLACEMENTS, MOST_DISPLACEMENTS, DISPLACEMENT_BYTES = 8, 26, 2e8
+# Their images are used if that leaves under this share of the error.
+IMAGES_SHARE = 0.9
 # Once an atom has moved this far, free atoms are the better start.
 FARTHEST = 1.2
-# The electrons respond linearly over about this distance.
-LINEAR_RANGE = 2.0
-# What is kept is as inexact as if the atoms were off by this much.
-BLUR = 3e-5
 # Up to this error of the interpolation, as a distance, the density is predicted too.
 SMOOTH_PATH = 1e-3
 # A band that has less than this occupation at every k-point is empty.
 EMPTY = 1e-6
-
-
-@dataclass(frozen=True, eq=False)
-class PastGeometry:
-    """What one geometry leaves behind."""
-
-    cell: Real
-    positions: Real
-    miller: Integers  # of the remainders
-    orbitals: OrbitalSet | None
-    levels: Levels
-    converged: bool
-    # Each less that of free atoms.
-    potential: Fields
-    density: Fields
-    xc_potential: Fields
 
 
 @dataclass
@@ -64,108 +50,119 @@ class WarmStart:
     def remember(self, model: Model, potential: Real, electrons: Electrons, moments: Real, converged: bool) -> None:
         """An unconverged potential serves only the next start."""
         structure, basis, bands = model.structure, model.basis, electrons.bands
-        kept = [m for m in self.geometries if m.converged and np.abs(_offsets(m, structure)).max() > 1e-10]
+        kept = [m for m in self.geometries if m.converged and np.abs(m.offsets(structure)).max() > 1e-10]
         if not kept or self.moments is None:
-            self.moments = moments
+            self.moments = levelled(moments, structure)
         atoms, density = model.free_atoms(self.moments), electrons.density
-        xc_potential = model.xc_potential(density) - atoms.xc_potential
-        remainders = map(
-            model.layout.split, (potential - atoms.potential, density.flat() - atoms.density, xc_potential)
+        remainder, bonding, excess = map(
+            model.layout.split,
+            (
+                potential - atoms.potential,
+                density.flat() - atoms.density,
+                potential - model.symmetrised(model.potential(density)),
+            ),
         )
         orbitals = OrbitalSet(basis.spheres, bands.orbitals, model.symmetry.rotations, model.symmetry.translations)
-        latest = PastGeometry(
-            structure.cell, structure.positions, basis.grid.miller, orbitals, bands.levels, converged, *remainders
+        cell, positions, miller = structure.cell, structure.positions, basis.grid.miller
+        latest = PastGeometry(cell, positions, miller, orbitals, bands.levels, converged, remainder, bonding, excess)
+        orbital_bytes = sum(rows.nbytes for rows in bands.orbitals.values())
+        self.geometries = _worth_keeping(
+            latest, kept, displaced_from(kept, structure), 3 * potential.nbytes, orbital_bytes
         )
-        geometries = [latest, *kept][:POTENTIALS_KEPT]
-        size = sum(rows.nbytes for rows in bands.orbitals.values())
-        sets = ORBITALS_KEPT if ORBITALS_KEPT * size < ORBITAL_BYTES else 2
-        self.geometries = [m if age < sets else replace(m, orbitals=None) for age, m in enumerate(geometries)]
+
+    def outdate(self) -> None:
+        """After a change of the keywords, the geometries so far are a start, but no longer an exact one."""
+        self.geometries = [replace(past, outdated=True) for past in self.geometries]
 
     def start(self, model: Model, moments: Real, bands: int) -> Start:
-        structure, grid = model.structure, model.basis.grid
-        near = [m for m in self.geometries if np.linalg.norm(_offsets(m, structure), axis=1).max() < FARTHEST]
+        near = self._near(model)
         if not near or self.moments is None:
             self.geometries, self.response_history = [], ResponseHistory()
             return replace(Start.cold(model, moments, bands), response_history=self.response_history)
-        if self.geometries[0].miller is not grid.miller:
+        if self.geometries[0].miller is not model.basis.grid.miller:
             self.response_history = ResponseHistory()
-        near.sort(key=lambda past: float(np.linalg.norm(_offsets(past, structure))))
-        near = [near[0], *(past for past in near[1:] if past.converged and near[0].converged)]
+        sources, with_orbitals, levels = near, near, near[0].past.levels
+        coefficients, miss = interpolation_weights([source.offsets for source in near])
+        description = f"from {len(near)} earlier geometries" if len(near) > 1 else "from an earlier calculation"
 
-        coefficients, miss = interpolation_weights([_offsets(past, structure) for past in near])
+        related = displaced_from(self.geometries, model.structure) if near[0].past.converged else []
+        if related and miss > 2 * BLUR:
+            best, best_with_orbitals = best_sources(model, related, self.moments)
+            weights, least = interpolation_weights([source.offsets for source in best])
+            if least < IMAGES_SHARE * miss:
+                sources, with_orbitals, coefficients = best, best_with_orbitals or near, weights
+                # The first step may be the last, if the eigensolver goes all the way.
+                miss = least if least > 3 * BLUR else 0.0
+                description = "from earlier displacements and their images under symmetry"
+        if related and (known := with_orbitals[0].orbitals):
+            levels = known.levels_at(model.basis.kpoints.points, with_orbitals[0].past.levels) or levels
+
         atoms = model.free_atoms(self.moments)
 
-        def interpolated(remainder: Callable[[PastGeometry], Fields]) -> Real:
-            return sum(
-                (c * _on_grid(remainder(past), past, grid) for past, c in zip(near, coefficients, strict=True)),
-                model.layout.zeros(),
-            )
+        def interpolated(which: Callable[[PastGeometry], Fields]) -> Real:
+            terms = (c * source.remainder(which, model) for source, c in zip(sources, coefficients, strict=True))
+            return sum(terms, model.layout.zeros())
 
-        potential = atoms.potential + interpolated(lambda past: past.potential)
-        if len(near) > 2 and miss < SMOOTH_PATH:
+        if miss < SMOOTH_PATH and (len(sources) > 2 or (related and near[0].offsets.any())):
             # A GGA's potential flickers as the atoms cross the grid. The density does not, so evaluate it from that.
             density = model.layout.split(atoms.density + interpolated(lambda past: past.density))
-            potential += model.xc_potential(density) - atoms.xc_potential - interpolated(lambda past: past.xc_potential)
-        count = bands if model.filling.bands else max(bands, near[0].levels.count)
-        guess = Guess(count, _orbitals(model, near), near[0].levels)
-        description = f"from {len(near)} earlier geometries" if len(near) > 1 else "from an earlier calculation"
+            potential = model.potential(density) + interpolated(lambda past: past.excess)
+        else:
+            potential = atoms.potential + interpolated(lambda past: past.potential)
+        count = bands if model.filling.bands else max(bands, levels.count)
+        guess = Guess(count, _orbitals(model, with_orbitals), levels)
         return Start(model, potential, guess, miss, description, self.response_history)
 
-
-def interpolation_weights(offsets: Sequence[Real]) -> tuple[Real, float]:
-    """Weights that predict a smooth function at the origin from these points, and the error as a distance.
-
-    This is ordinary kriging. Along a smooth path it is extrapolation by a polynomial, of as high an order as the
-    noise allows; across it, a least-squares fit to the positions.
-    """
-    points = np.array([offset.ravel() for offset in offsets])
-
-    def variogram(squared_distances: Real) -> Real:
-        return squared_distances / (2 + 2 * squared_distances / LINEAR_RANGE**2)
-
-    between = variogram(((points[:, None] - points) ** 2).sum(axis=2)) - BLUR**2 * np.eye(len(points))
-    ones = np.ones((len(points), 1))
-    target = np.append(variogram((points**2).sum(axis=1)), 1)
-    solution = np.linalg.solve(np.block([[between, ones], [ones.T, np.zeros((1, 1))]]), target)
-    return solution[:-1], float(np.sqrt(max(solution @ target, BLUR**2)))
+    def _near(self, model: Model) -> list[Source]:
+        """The nearest first."""
+        recent = (Source(past, past.offsets(model.structure)) for past in self.geometries[:POTENTIALS_KEPT])
+        near = [source for source in recent if np.linalg.norm(source.offsets, axis=1).max() < FARTHEST]
+        near.sort(key=lambda source: float(np.linalg.norm(source.offsets)))
+        return near[:1] + [source for source in near[1:] if source.past.converged and near[0].past.converged]
 
 
-def _on_grid(fields: Fields, past: PastGeometry, grid: Grid) -> Real:
-    if past.miller is grid.miller:
-        return fields.flat()
-    return Fields(grid.adopt(fields.smooth, past.miller, float(abs(np.linalg.det(past.cell)))), fields.others).flat()
+def _worth_keeping(
+    latest: PastGeometry, earlier: list[PastGeometry], related: list[PastGeometry], field_bytes: int, orbital_bytes: int
+) -> list[PastGeometry]:
+    """``related`` are a finite displacement from the latest. Their nearest, as a rule undisplaced, does not age."""
+    by_age = [latest, *related[:1], *(past for past in earlier if past not in related[:1])]
+    most = np.clip(POTENTIALS_KEPT + DISPLACEMENT_BYTES // field_bytes, LEAST_DISPLACEMENTS, MOST_DISPLACEMENTS)
+    kept = (by_age[:POTENTIALS_KEPT] + [past for past in by_age[POTENTIALS_KEPT:] if past in related])[: int(most)]
+    sets = ORBITALS_KEPT if ORBITALS_KEPT * orbital_bytes < ORBITAL_BYTES else 2
+    spare = DISPLACEMENT_BYTES - max(len(kept) - POTENTIALS_KEPT, 0) * field_bytes
+    more = spare // max(orbital_bytes, 1)
+    return [
+        past if age < sets or (past in related and age < sets + more) else replace(past, orbitals=None)
+        for age, past in enumerate(kept)
+    ]
 
 
-def _offsets(past: PastGeometry, structure: Structure) -> Real:
-    """Where the atoms were, seen from where they are; then the strain, as the change of a bond along each axis."""
-    strain = np.linalg.solve(structure.cell, past.cell) - np.eye(3)
-    return np.vstack([nearest_image(past.positions - structure.positions) @ structure.cell, 5 * strain])
+def _filled_bands(levels: Levels, spin: int) -> int:
+    return int(np.count_nonzero(abs(levels.occupations.fractions[spin]).max(axis=0) > EMPTY))
 
 
-def _filled_bands(levels: Levels) -> Integers:
-    """How many for each spin."""
-    return np.count_nonzero(abs(levels.occupations.fractions).max(axis=1) > EMPTY, axis=1)
-
-
-def _orbitals(model: Model, near: Sequence[PastGeometry]) -> dict[Block, Array]:
+def _orbitals(model: Model, sources: Sequence[Source]) -> dict[Block, Array]:
     basis, structure = model.basis, model.structure
-    filled_bands = {past: _filled_bands(past.levels) for past in near}
+    known = [(source, source.orbitals) for source in sources]
 
     def predict(block: Block, team: Team) -> Array | None:
         sphere = basis.spheres[block.k]
         # The ranks of a group may have kept the orbitals of different geometries, or have been in other groups.
         lacking = sphere.distribution.sum(
-            np.array([not (m.orbitals and m.orbitals.is_held_like(sphere)) for m in near], int)
+            np.array([not (held and held.is_held_like(sphere)) for _, held in known], int)
         )
-        held = [m for m, ranks in zip(near, lacking, strict=True) if not ranks]
-        found = [(m, rows) for m in held if m.orbitals and (rows := m.orbitals.on(sphere, block.spin)) is not None]
+        found = [
+            (source, held, rows)
+            for (source, held), ranks in zip(known, lacking, strict=True)
+            if held and not ranks and (rows := held.on(sphere, block.spin)) is not None
+        ]
         if not found:
             return None
-        offsets = [_offsets(past, structure) for past, _ in found]
+        offsets = [source.offsets for source, _, _ in found]
         coefficients, _ = interpolation_weights(offsets)
-        (nearest, rows), others = found[0], [rows for _, rows in found[1:]]
+        (nearest, held, rows), others = found[0], [rows for _, _, rows in found[1:]]
         # Empty bands are poorly converged, and extrapolation would only magnify that.
-        if filled := filled_bands[nearest][block.spin]:
+        if filled := _filled_bands(nearest.past.levels, held.own_spin(block.spin)):
             sets, orthonormal = [rows[:filled], *others], model.overlap.is_identity
             rows = np.concatenate(
                 [extrapolated(sets, coefficients, team, orthonormal, sphere.distribution), rows[filled:]]

@@ -1,7 +1,7 @@
 """Orbitals of an earlier calculation, as a start for one with other k-points, another cell or other positions."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,9 @@ from ase_adaptive.basis.atomic_functions import AtomicFunctions
 from ase_adaptive.basis.basis import Block
 from ase_adaptive.basis.distribution import UNDIVIDED, Distribution
 from ase_adaptive.basis.sphere import Sphere
+from ase_adaptive.crystal.near_symmetry import Operation
 from ase_adaptive.crystal.structure import Structure, nearest_image
+from ase_adaptive.electrons.bands import Levels
 from ase_adaptive.numerics.arrays import Array, Integers, Real
 from ase_adaptive.numerics.linalg import combine
 from ase_adaptive.runtime.threads import Scratch, Team
@@ -23,6 +25,15 @@ class OrbitalSet:
     orbitals: Mapping[Block, Array]
     rotations: Integers
     translations: Real
+    operation: Operation | None = None  # if they stand for their image; the operations above then include it
+
+    def image(self, operation: Operation) -> "OrbitalSet":
+        rotations, translations = self.rotations @ operation.rotation, self.rotations @ operation.translation
+        return replace(self, rotations=rotations, translations=translations + self.translations, operation=operation)
+
+    def own_spin(self, spin: int) -> int:
+        """The spin under which the orbitals for that one are kept."""
+        return 1 - spin if self.operation and self.operation.flips_spin else spin
 
     def is_held_like(self, sphere: Sphere) -> bool:
         """Whether the ranks of that sphere are those of these orbitals, as ``on`` needs."""
@@ -31,20 +42,35 @@ class OrbitalSet:
 
     def on(self, sphere: Sphere, spin: int) -> Array | None:
         """Carried over by Miller index; None if no orbitals are known at that k-point."""
-        known = [block for block in self.orbitals if block.spin == spin]
+        known = [block for block in self.orbitals if block.spin == self.own_spin(spin)]
         for block in known:
-            if self.spheres[block.k] is sphere:
+            if self.spheres[block.k] is sphere and self.operation is None:
                 return self.orbitals[block]
         points = np.array([self.spheres[block.k].k for block in known]).reshape(-1, 3)
-        identity_first = np.argsort(abs(self.rotations - np.eye(3)).sum(axis=(1, 2)), kind="stable")
-        for rotation, translation in zip(
-            self.rotations[identity_first], self.translations[identity_first], strict=True
-        ):
-            for sign in (1, -1):
-                for match in np.flatnonzero(abs(nearest_image(sign * points @ rotation - sphere.k)).max(axis=1) < 1e-8):
-                    block = known[match]
-                    return _rotated(self.spheres[block.k], self.orbitals[block], rotation, translation, sign, sphere)
+        for match, rotation, translation, sign in self._ways_to(sphere.k, points):
+            block = known[match]
+            return _rotated(self.spheres[block.k], self.orbitals[block], rotation, translation, sign, sphere)
         return None
+
+    def levels_at(self, points: Real, levels: Levels) -> Levels | None:
+        """The levels of these orbitals, at other k-points; None unless they are known at all of them."""
+        ways = [next(self._ways_to(k, levels.points), None) for k in points]
+        if None in ways:
+            return None
+        spins, occupations = [self.own_spin(spin) for spin in range(len(levels.eigenvalues))], levels.occupations
+        chosen = np.ix_(spins, [way[0] for way in ways if way])
+        fractions, fermi_levels = occupations.fractions[chosen], occupations.fermi_levels[spins]
+        return Levels(
+            points, levels.eigenvalues[chosen], replace(occupations, fractions=fractions, fermi_levels=fermi_levels)
+        )
+
+    def _ways_to(self, k: Real, points: Real) -> Iterator[tuple[int, Integers, Real, int]]:
+        """Each of the points that leads there, with the rotation, the translation and the sign of time."""
+        for number in np.argsort(abs(self.rotations - np.eye(3)).sum(axis=(1, 2)), kind="stable"):
+            rotation = self.rotations[number]
+            for sign in (1, -1):
+                for match in np.flatnonzero(abs(nearest_image(sign * points @ rotation - k)).max(axis=1) < 1e-8):
+                    yield int(match), rotation, self.translations[number], sign
 
 
 def _rotated(source: Sphere, rows: Array, rotation: Integers, translation: Real, sign: int, target: Sphere) -> Array:
@@ -69,6 +95,9 @@ def _rotated(source: Sphere, rows: Array, rotation: Integers, translation: Real,
         result = carried(rows)
     if not target.is_real:
         return result
+    squares, norms = distribution.sum(np.einsum("ng,ng->n", result, result)), distribution.squared_norms(result)
+    if distribution.agreed(np.greater, abs(squares), (1 - 1e-5) * norms).all():  # each is real but for its phase
+        return np.ascontiguousarray((result * np.sqrt(squares.conj() / abs(squares))[:, None].astype(dtype)).real)
     # The real and imaginary parts span the same space twice. Keep its main directions, in the order of the bands.
     parts = np.stack([result.real, result.imag], axis=1).reshape(-1, len(target))
     weights = np.repeat(np.linspace(1.0, 0.9, len(rows)), 2)

@@ -38,10 +38,10 @@ def test_the_estimate_counts_what_later_geometries_keep():
     atoms.calc = calculator(**keywords)
     for _ in range(7):
         atoms.get_forces()
-        atoms.positions[0, 2] += 1e-2
+        atoms.positions[:, 2] += 1e-2, -1e-2  # both, since finite displacements keep more
     kept = atoms.calc._state._warm.geometries
     orbitals = [rows for past in kept if past.orbitals for rows in past.orbitals.orbitals.values()]
-    fields = [field.smooth for past in kept for field in (past.potential, past.density, past.xc_potential)]
+    fields = [field.smooth for past in kept for field in (past.potential, past.density, past.excess)]
     assert sum(array.nbytes for array in orbitals + fields) == pytest.approx(growth, rel=0.05)
 
 

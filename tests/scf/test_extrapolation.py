@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 
 from ase_adaptive.numerics.arrays import Array, Real
 from ase_adaptive.runtime.threads import Team
-from ase_adaptive.scf.extrapolation import BLUR, FARTHEST, WarmStart, interpolation_weights
+from ase_adaptive.scf.extrapolation import FARTHEST, WarmStart
+from ase_adaptive.scf.kriging import BLUR, interpolation_weights
 from ase_adaptive.scf.orbital_transfer import OrbitalSet, extrapolated, following_atoms
 from tests.calculations import WHOLE_CALCULATIONS, calculator, hydrogen, silicon
 from tests.comparisons import gamma_centred, rotated
