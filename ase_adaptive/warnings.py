@@ -107,3 +107,7 @@ class FailedStartWarning(AdaptiveDFTWarning):
 
 class MixedCutoffsWarning(AdaptiveDFTWarning):
     """The rows of a batch have different cutoffs, so their energies cannot be subtracted."""
+
+
+class SaddleWarning(AdaptiveDFTWarning):
+    """A state with less symmetry may be lower, and ``ground_state=True`` would look for it."""

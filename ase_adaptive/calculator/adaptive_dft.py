@@ -124,7 +124,9 @@ class AdaptiveDFT(DFTGetters, Calculator):
                 if is_new := not state.has_answer(atoms, keywords, with_stress):
                     sharpening, observe = state.sharpening(atoms, keywords), partial(self._observe, keywords)
                     with state.calculation(atoms, keywords) as plan:
-                        converge(plan, state.start(plan, sharpening is not None), observe, began, sharpening)
+                        solution = converge(plan, state.start(plan, sharpening is not None), observe, began, sharpening)
+                        if plan.settings.ground_state:
+                            state.seek_ground_state(solution, observe, began)
                 with self._working():
                     self._fill_results(with_stress, properties)
                 self.results = ranks.broadcast(self.results)

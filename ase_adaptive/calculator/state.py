@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -33,7 +34,8 @@ from ase_adaptive.restart.checkpoint import Checkpoint
 from ase_adaptive.restart.file import RestartFile, write_restart
 from ase_adaptive.restart.pickles import Pickled
 from ase_adaptive.restart.snapshot import Snapshot, embedded_files, rebuild, take_snapshot
-from ase_adaptive.run.converge import Sharpening
+from ase_adaptive.run.converge import Observer, Sharpening
+from ase_adaptive.run.ground_state import GroundStateSearch, on_branch_of
 from ase_adaptive.run.log import Log
 from ase_adaptive.run.records import SCFRecord
 from ase_adaptive.run.small_moves import sharpening_after
@@ -169,10 +171,21 @@ class CalculatorState:
         self.history.append(record)
         self._log.step(len(self.history), record)
         if solution is not None:
-            self._set_latest(solution)
+            # With ground_state=True it is no answer before it has been tested.
+            self._set_latest(replace(solution, converged=False) if keywords["ground_state"] else solution)
             self._resolved["nbands"] = solution.plan.settings.nbands or solution.state.bands.count
             if not solution.converged and np.isfinite(record.residual):
                 self.save_checkpoint(keywords, {}, None)
+
+    def seek_ground_state(self, first: Solution, observe: Observer, began: float) -> None:
+        lowest = GroundStateSearch(self._log, observe, began).lowest(first)
+        if (
+            lowest.plan.branch.operations is not first.plan.branch.operations
+        ):  # earlier geometries were in another state
+            self._warm = WarmStart()
+        self._previous, self._basis = lowest.plan, lowest.model.basis
+        self._resolved = resolved_parameters(lowest.plan) | {"nbands": self._resolved["nbands"]}
+        self._set_latest(lowest)
 
     def report(self, keywords: Keywords, results: Mapping[str, Any], is_new: bool) -> None:
         """Log the forces of a new solution, and its stress once that has been asked for."""
@@ -203,6 +216,10 @@ class CalculatorState:
         resuming = saved is not None and self._resume(saved, plan)
         if resuming and saved and np.allclose(saved.atoms.cell, atoms.cell, rtol=0, atol=reuse.SAME_GEOMETRY):
             plan = self.plan(atoms, keywords)  # with the mesh and grid that the interrupted job held
+        if (plan.settings.warm_start or resuming) and reuse.warm_start_serves(
+            self._previous, plan, self._without_moments
+        ):
+            plan = on_branch_of(self._previous, plan)
         self._set_latest(None)
         self._physics, self._resolved = reuse.physics(keywords), resolved_parameters(plan)
         self._log.plan(plan)

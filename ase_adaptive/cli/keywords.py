@@ -34,6 +34,7 @@ HELP = {
     "hubbard": "U in eV, as in Ni=6 or Ni=6,O:2p=4",
     "dispersion": "d3bj or d4",
     "symmetry": "true (default) or false",
+    "ground_state": "false (default), or true to look for a lower state with less symmetry",
     "gpts": "the FFT grid, such as 36x36x36",
     "damping": "adaptive (default), paper, or a number",
     "preconditioner": "auto (default), ldos, kerker or none",

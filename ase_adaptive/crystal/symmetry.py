@@ -38,6 +38,16 @@ class Symmetry:
         inversions = np.flatnonzero((self.rotations == -np.eye(3)).all(axis=(1, 2)))
         return self.translations[inversions[0]] / 2 if len(inversions) else None
 
+    @cached_property
+    def names(self) -> Integers:
+        """A row for each operation, shift by shift: its rotation, and the atom to which it sends the first.
+
+        Unlike a translation, that stays the same while the atoms and the cell move.
+        """
+        return _names(
+            np.tile(self.rotations, (len(self.shifts), 1, 1)), self.shift_images[:, self.images[:, 0]].ravel()
+        )
+
     def average_vectors(self, vectors: Real) -> Real:
         """The symmetric part of one Cartesian vector on each atom."""
         vectors = vectors[self.shift_images].mean(axis=0)
@@ -59,10 +69,12 @@ def find_symmetry(
     grid_shape: Sequence[int],
     keeps: Callable[[Integers], bool],
     cuts: Mapping[int, float] | None = None,
+    subgroup: Integers | None = None,
 ) -> tuple[Symmetry, Structure]:
     """The operations that respect the labels and the grid and whose rotation ``keeps`` allows.
 
     ``cuts`` has the axes along which the structure has no images, each with the reduced coordinate at which it ends.
+    With a ``subgroup``, only operations that have one of those ``names`` are used.
 
     Also returns the structure made exactly symmetric. Otherwise a deviation within the tolerance would enter the
     sum over irreducible k-points at first order.
@@ -70,7 +82,7 @@ def find_symmetry(
     numbering = {label: number for number, label in enumerate(dict.fromkeys(labels))}
     kinds = np.array([numbering[label] for label in labels])
     for tolerance in (TOLERANCE, TOLERANCE / 30):  # on the edge of a tolerance the operations may not form a group
-        symmetry = _search(structure, kinds, np.array(grid_shape), keeps, cuts or {}, tolerance)
+        symmetry = _search(structure, kinds, np.array(grid_shape), keeps, cuts or {}, subgroup, tolerance)
         if symmetry is not None and len(symmetry) == 1:
             return symmetry, structure
         if symmetry is not None:
@@ -86,6 +98,7 @@ def _search(
     shape: Integers,
     keeps: Callable[[Integers], bool],
     cuts: Mapping[int, float],
+    subgroup: Integers | None,
     tolerance: float,
 ) -> Symmetry | None:
     try:
@@ -101,6 +114,10 @@ def _search(
     on_grid = np.linalg.norm((translations - found["translations"]) @ structure.cell, axis=1) < 2 * tolerance
     on_grid &= (rotations * shape[:, None] % shape == 0).all(axis=(1, 2))
     usable = on_grid & _need_no_images(rotations, translations, structure, cuts)
+    if subgroup is not None:
+        names = _names(rotations, _nearest(rotations @ structure.positions[0] + translations, structure))
+        allowed = set(map(tuple, subgroup.tolist()))
+        usable &= [tuple(name) in allowed for name in names.tolist()]
     rotations, translations = rotations[usable], translations[usable]
     shifts = translations[(rotations == np.eye(3)).all(axis=(1, 2))]
     first = [i for i in np.sort(np.unique(rotations, axis=0, return_index=True)[1]) if keeps(rotations[i])]
@@ -112,6 +129,10 @@ def _search(
     images = np.array([_nearest(positions @ r.T + t, structure) for r, t in zip(rotations, translations, strict=True)])
     shift_images = np.array([_nearest(positions + shift, structure) for shift in shifts])
     return Symmetry(structure.cell, rotations, translations, images, shifts, shift_images, len(found["rotations"]))
+
+
+def _names(rotations: Integers, images_of_first: Integers) -> Integers:
+    return np.column_stack([rotations.reshape(-1, 9), images_of_first])
 
 
 def _need_no_images(rotations: Integers, translations: Real, structure: Structure, cuts: Mapping[int, float]) -> Array:

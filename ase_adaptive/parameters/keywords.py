@@ -51,6 +51,7 @@ KEYWORDS = {
     "hubbard": Keyword(None, optional(physics.hubbard), MAGNETISM),
     "dispersion": Keyword(None, optional(partial(values.choice, names=("d3bj", "d4")))),
     "symmetry": Keyword(True, values.flag),
+    "ground_state": Keyword(False, values.flag),
     "gpts": Keyword(None, optional(values.three_sizes), GRID),
     "damping": Keyword("adaptive", running.damping),
     "preconditioner": Keyword("auto", partial(values.choice, names=("auto", "ldos", "kerker", "none"))),

@@ -56,6 +56,7 @@ class Settings:
     hubbard: tuple[HubbardSetting, ...]
     dispersion: Literal["d3bj", "d4"] | None
     symmetry: bool
+    ground_state: bool
     gpts: tuple[int, int, int] | None
     damping: Literal["adaptive", "paper"] | float
     preconditioner: Literal["auto", "ldos", "kerker", "none"]

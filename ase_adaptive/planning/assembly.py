@@ -1,6 +1,6 @@
 """From a plan to its Kohn-Sham model. The terms that only some calculations have are added here."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from ase.units import Hartree
@@ -20,7 +20,7 @@ from ase_adaptive.xc import get_functional
 from ase_adaptive.xc.builtin import with_published_digits
 
 
-def assemble(plan: Plan, team: Team, earlier: Basis | None = None) -> Model:
+def assemble(plan: Plan, team: Team, earlier: Basis | None = None, more_terms: Sequence[Term] = ()) -> Model:
     """An earlier basis, or its grid, is used again if it still fits."""
     settings, choices, crystal = plan.settings, plan.choices, plan.crystal
     basis = _basis(plan, team, earlier)
@@ -28,7 +28,8 @@ def assemble(plan: Plan, team: Team, earlier: Basis | None = None) -> Model:
     functional, smoothing = get_functional(settings.xc), settings.ecut_smoothing / Hartree
     if any(pseudo.tabulated for pseudo in choices.pseudos):  # so that total energies are those of pw.x
         functional = with_published_digits(functional)
-    return Model(sites, crystal.symmetry, basis, choices.filling, functional, smoothing, [*_extra_terms(plan, sites)])
+    terms = [*_extra_terms(plan, sites), *more_terms]
+    return Model(sites, crystal.symmetry, basis, choices.filling, functional, smoothing, terms)
 
 
 def _extra_terms(plan: Plan, sites: Sites) -> Iterator[Term]:

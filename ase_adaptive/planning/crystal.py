@@ -9,6 +9,7 @@ from ase.units import Bohr
 from ase_adaptive.crystal.kpoints import KPoints, Mesh, listed
 from ase_adaptive.crystal.structure import Structure
 from ase_adaptive.crystal.symmetry import Symmetry, find_symmetry, no_symmetry
+from ase_adaptive.numerics.arrays import Integers
 from ase_adaptive.parameters import Settings
 from ase_adaptive.planning.choices import Choices
 from ase_adaptive.planning.sampling import PointList
@@ -21,7 +22,7 @@ class Crystal:
     kpoints: KPoints
 
 
-def analyse(atoms: Atoms, settings: Settings, choices: Choices) -> Crystal:
+def analyse(atoms: Atoms, settings: Settings, choices: Choices, subgroup: Integers | None = None) -> Crystal:
     """Allocates nothing large."""
     cell = atoms.cell.array / Bohr
     structure = Structure(cell, np.linalg.solve(atoms.cell.array.T, atoms.positions.T).T, choices.pseudos)
@@ -31,5 +32,5 @@ def analyse(atoms: Atoms, settings: Settings, choices: Choices) -> Crystal:
     if settings.symmetry:
         hubbard = [tuple((s.shell, s.u) for s in choices.hubbard if s.atom == atom) for atom in range(len(atoms))]
         labels = list(zip(choices.pseudos, choices.moments.tolist(), hubbard, strict=True))
-        symmetry, structure = find_symmetry(structure, labels, choices.shape, mesh.is_kept_by, choices.cuts)
+        symmetry, structure = find_symmetry(structure, labels, choices.shape, mesh.is_kept_by, choices.cuts, subgroup)
     return Crystal(structure, symmetry, mesh.reduced(symmetry.rotations))

@@ -74,6 +74,8 @@ def _sampling(plan: Plan) -> Rows:
         yield "k-points", f"{len(kpoints)}, as listed"
     lost = f" of {symmetry.found}; the mesh or the grid breaks the rest" if len(symmetry) < symmetry.found else ""
     real = "; an inversion centre makes all orbitals real" if symmetry.inversion_centre is not None else ""
+    if lost and plan.branch.operations is not None:
+        lost = f" of {symmetry.found}, as far as the state that ground_state=True found keeps them"
     yield "Symmetry", f"{_counted(len(symmetry), 'operation')}{lost}{real}" if settings.symmetry else "off"
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from ase.calculators.calculator import CalculatorSetupError
 
 from ase_adaptive.basis.grid import Shape
 from ase_adaptive.parameters import Settings
+from ase_adaptive.planning.branch import Branch
 from ase_adaptive.planning.checks import atoms_warnings, check_atoms
 from ase_adaptive.planning.choices import Choices, KeptChoices, choice_warnings, choose
 from ase_adaptive.planning.crystal import Crystal, analyse
@@ -35,10 +36,11 @@ class Plan:
     choices: Choices
     threads: int
     ranks: Ranks
+    branch: Branch = field(default_factory=Branch)
 
     @cached_property
     def crystal(self) -> Crystal:
-        return analyse(self.atoms, self.settings, self.choices)
+        return analyse(self.atoms, self.settings, self.choices, self.branch.operations)
 
     @cached_property
     def warnings(self) -> Sequence[Warning]:

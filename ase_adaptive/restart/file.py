@@ -203,8 +203,10 @@ def _check_state(snapshot: Snapshot) -> None:
         **dict.fromkeys(FIELDS, ("c", (spins, waves))),
         **{f"{name}_onsite": ("f", (spins, arrays["v_in_onsite"].shape[1])) for name in FIELDS},
     }
-    optional = {"moments": (atoms,), "forces": (atoms, 3), "stress": (3, 3)}
+    optional = {"moments": (atoms,), "forces": (atoms, 3), "stress": (3, 3), "cleared_gain": (1,)}
     layouts |= {name: ("f", shape) for name, shape in optional.items() if name in arrays}
+    if "kept_operations" in arrays:
+        layouts["kept_operations"] = "i", (min(len(arrays["kept_operations"]), 48 * atoms), 10)
     for name, layout in layouts.items():
         array = arrays[name]
         if (array.dtype.kind, array.shape) != layout or not np.isfinite(array).all():

@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from ase_adaptive.model import Model, State
 from ase_adaptive.numerics.arrays import Array, Real
 from ase_adaptive.parameters import DEFAULTS, UNSAVED_KEYWORDS, Settings
 from ase_adaptive.planning.assembly import assemble
+from ase_adaptive.planning.branch import Branch
 from ase_adaptive.planning.choices import KeptChoices
 from ase_adaptive.planning.plan import make_plan
 from ase_adaptive.planning.sampling import MeshChoice
@@ -87,6 +88,10 @@ def take_snapshot(solution: Solution, keywords: Mapping[str, Any], orbitals: boo
         "fermi_levels": bands.occupations.fermi_levels,
         **{name: solution.computed[name] for name in DERIVED if name in solution.computed},
     }
+    if plan.branch.operations is not None:
+        arrays["kept_operations"] = plan.branch.operations
+    if plan.branch.cleared_gain:
+        arrays["cleared_gain"] = np.array([plan.branch.cleared_gain])
     for name, flat in zip(FIELDS, (state.v_in, state.v_out, solution.best_potential, state.density), strict=True):
         fields = solution.model.layout.split(flat)
         arrays[name] = fields.smooth
@@ -127,6 +132,7 @@ def rebuild(snapshot: Snapshot, team: Team, threads: int, communicator: Any) -> 
         plan = make_plan(snapshot.atoms, settings, kept, embedded_files(snapshot))
     except (ArithmeticError, ValueError) as error:
         raise ReadError(f"The restart file is damaged: its keywords do not fit its atoms ({error}).") from error
+    plan = replace(plan, branch=Branch(arrays.get("kept_operations"), float(arrays.get("cleared_gain", [0.0])[0])))
     choices = plan.choices
     mesh = choices.kpts if isinstance(choices.kpts, MeshChoice) else None
     points = math.prod(choices.kpts.size) if isinstance(choices.kpts, MeshChoice) else len(choices.kpts.points)

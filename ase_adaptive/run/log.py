@@ -97,10 +97,11 @@ class Log:
             self._transforms = method
             self.write(*_table([("Transforms", f"{method} ({TRANSFORM_METHODS.get(method, 'see docs')})")]))
         known, self._cell = self._cell, cell_lines(atoms)
+        self.write("", *(self._cell if self._cell != known else []), *position_lines(atoms))
+        self.steps_of(description)
+
+    def steps_of(self, description: str) -> None:
         self.write(
-            "",
-            *(self._cell if self._cell != known else []),
-            *position_lines(atoms),
             "",
             f"SCF {description}",
             f"{'step':>6}{'free energy/eV':>19}{'error/atom':>12}{'residual':>10}{'damping':>9}"

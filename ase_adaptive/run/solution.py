@@ -12,6 +12,7 @@ from ase_adaptive.planning.plan import Plan
 from ase_adaptive.planning.vacuum import finite_axes, separable_axes, vacuum_cuts
 from ase_adaptive.properties.dipole import dipole_moment
 from ase_adaptive.properties.moments import hirshfeld_moments
+from ase_adaptive.run.soft_modes import saddle_warnings
 from ase_adaptive.warnings import (
     FractionalOccupationWarning,
     NoGapWarning,
@@ -83,6 +84,7 @@ class Solution:
 def solution_warnings(solution: Solution) -> Iterator[Warning]:
     yield from _filling_warnings(solution)
     yield from _dipole_warnings(solution)
+    yield from saddle_warnings(solution.plan, solution.model, solution.state)
 
 
 def _dipole_warnings(solution: Solution) -> Iterator[Warning]:
@@ -125,5 +127,6 @@ def _filling_warnings(solution: Solution) -> Iterator[Warning]:
     elif finite_axes(atoms).all() and (abs(fractions - np.rint(fractions)) > 0.01).any():
         yield FractionalOccupationWarning(
             "The smearing gives this molecule or atom fractional occupations, so its energy is that of an average over "
-            "states. For one state, set initial moments and use a narrower smearing or none, with symmetry=False."
+            "states. For one state, set initial moments and use a narrower smearing or none"
+            + ("." if solution.plan.settings.ground_state else ", with ground_state=True.")
         )

@@ -105,6 +105,10 @@ class OccupationMatrices:
         lowdin = inverse_square_root(self.overlap.gram(sphere, atomic, team))[:, self.rows]
         return self.overlap.apply(sphere, combine(lowdin, atomic, team), team)
 
+    def operator(self, potentials: Real) -> Operator:
+        couplings = [self.block_diagonal(stored) for stored in potentials]
+        return lambda spin, sphere, team: [Separable(partial(self.projectors, sphere, team=team), couplings[spin])]
+
     def block_diagonal(self, stored: Real) -> Real:
         matrix = np.zeros(self._same_site.shape)
         matrix[self._same_site] = stored
@@ -143,10 +147,7 @@ class Hubbard(Term):
         return Contribution(others={self.matrices.name: self.matrices.model_kernel(change.others[self.matrices.name])})
 
     def operator(self, potential: Fields) -> Operator:
-        couplings = [self.matrices.block_diagonal(stored) for stored in potential.others[self.matrices.name]]
-        return lambda spin, sphere, team: [
-            Separable(partial(self.matrices.projectors, sphere, team=team), couplings[spin])
-        ]
+        return self.matrices.operator(potential.others[self.matrices.name])
 
     def occupations(self, density: Fields) -> dict[tuple[int, str], Real]:
         """From (atom, shell) to matrices of shape (spin, m, m) with eigenvalues from 0 to 1."""

@@ -246,3 +246,19 @@ report(energy=atoms.get_potential_energy(True), forces=atoms.get_forces(), stres
     assert first == second and first["energy"] == pytest.approx(serial.get_potential_energy(True), abs=2e-9)
     assert abs(serial.get_forces() - first["forces"]).max() < 2e-5
     assert serial.get_stress() == pytest.approx(first["stress"], abs=2e-6)
+
+
+def test_ranks_find_the_serial_ground_state(mpiexec: str, tmp_path: Path) -> None:
+    script = """
+atoms = Atoms("Al", cell=(5, 5, 5), pbc=True, magmoms=[1])
+atoms.calc = calculator(kpts=(1, 1, 1), ecut=60, hubbard={"Al": {"3p": 3}}, ground_state=True)
+energy = atoms.get_potential_energy()
+if world.rank == 0:
+    from mpi4py import MPI
+    atoms.calc = AdaptiveDFT(**atoms.calc.todict(), txt=None, threads=1, communicator=MPI.COMM_SELF)
+serial = atoms.get_potential_energy()
+report(energy=energy, serial=serial, operations=atoms.calc.resolved_parameters["symmetry_operations"])
+"""
+    first, second = reports(script, tmp_path, mpiexec)
+    assert first["energy"] == second["energy"] == pytest.approx(first["serial"], abs=1e-4)
+    assert second["operations"] < 48
