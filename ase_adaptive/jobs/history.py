@@ -2,13 +2,14 @@
 
 import io
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from ase import Atoms
 
 from ase_adaptive.jobs.outputs import Outputs
+from ase_adaptive.parameters import DEFAULTS
 from ase_adaptive.planning.reuse import physics, same_geometry
 from ase_adaptive.runtime.mpi import on_root
 
@@ -30,7 +31,7 @@ class History:
         from ase.io.trajectory import TrajectoryWriter
 
         self._outputs, self.name, self._buffer = outputs, names[0], io.BytesIO()
-        keywords = {name: value for name, value in physics(atoms.calc.parameters).items() if name not in SCF_KEYWORDS}
+        keywords = _lasting(atoms.calc.parameters)
         keywords["pseudopotentials"] = atoms.calc.describe(atoms)["pseudopotentials"]  # by content, not by path
         task = {"options": options, "keywords": keywords, "constraints": atoms.constraints}
         self._description = {"relax": json.loads(encode(task))}
@@ -78,6 +79,12 @@ def stored_options(path: Path) -> dict[str, Any]:
 
 
 def _canonical(description: Any) -> Any:
+    """Keywords that came after the trajectory was written get their defaults."""
     from ase.io.jsonio import encode
 
-    return json.loads(encode(description))
+    task = description["relax"]
+    return json.loads(encode(task | {"keywords": _lasting(DEFAULTS) | task["keywords"]}))
+
+
+def _lasting(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in physics(keywords).items() if name not in SCF_KEYWORDS}

@@ -187,3 +187,19 @@ def test_the_format_xyz_ignores_a_cell(command):
     atoms.write("bare.xyz", format="xyz")
     plain, bare = (command(f"run {name} --vacuum 3 --dry-run") for name in ("boxed.xyz --format xyz", "bare.xyz"))
     assert plain["parameters"] == bare["parameters"] and plain["parameters"]["electrostatics"] == "isolated"
+
+
+@pytest.mark.slow
+def test_a_relaxation_goes_on_after_a_release_has_added_a_keyword(command):
+    from ase.io.trajectory import Trajectory
+
+    line = "relax h2.xyz --vacuum 1.5 --pbc FFF --electrostatics periodic --ecut 80 --steps 1"
+    command(line, code=4)
+    with Trajectory("h2-relax.traj") as reader:
+        description, frames = reader.description, list(reader)
+    del description["relax"]["keywords"]["ecut_density"]
+    with Trajectory("h2-relax.traj", "w") as writer:
+        writer.set_description(description)
+        for frame in frames:
+            writer.write(frame)
+    assert command(line, code=4)["steps"] == 2
