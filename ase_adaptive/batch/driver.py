@@ -46,6 +46,7 @@ class Driver:
         self._running: dict[Future[Outcome], Attempt] = {}
         self._elsewhere: list[Entry] = []  # claimed by another command
         self._shown: set[str] = set()
+        self._cutoffs: set[float] = set()
         self._total: int | None = None
         self._began = time.monotonic()
 
@@ -137,6 +138,10 @@ class Driver:
         if total and done < total and self._summary.calculated > self._workers.capacity:
             words.append(f"{clock((time.monotonic() - self._began) / self._summary.calculated * (total - done))} left")
         self._say("  ".join([*words, first_line(pairs["message"])]).rstrip())
+        if "ecut" in pairs and len(self._cutoffs) < 2:  # now, since the warning at the end may be days away
+            self._cutoffs.add(pairs["ecut"])
+            if len(self._cutoffs) == 2:
+                self._say("  The structures take different cutoffs. To subtract their energies, give one ecut.")
         for warning in pairs["warnings"].splitlines():
             if warning not in self._shown and len(self._shown) < WARNINGS_SHOWN:
                 self._shown.add(warning)

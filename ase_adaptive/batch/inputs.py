@@ -9,6 +9,7 @@ from collections.abc import Generator, Iterable, Iterator, Sized
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -51,11 +52,13 @@ class Inputs:
             raise InputError(f"ASE knows no format {file_format!r}. `ase info --formats` lists them.")
         self._structures, self._format, self._changes = structures, file_format, changes
         self.paths: list[str] = []
+        self._selections: dict[str, tuple[range, int]] = {}
         self.total = len(structures) if isinstance(structures, Sized) else None
         if isinstance(structures, list | tuple):
             names = [os.fspath(item) for item in structures if isinstance(item, str | os.PathLike)]
             self.paths = [_path(name) for name in names]
-            self.total = len(structures) + sum(len(self._selection(name)[0]) - 1 for name in names)
+            self._selections = {name: self._selection(name) for name in names}
+            self.total = len(structures) + sum(len(self._selections[name][0]) - 1 for name in names)
 
     def entries(self, keywords: dict[str, Any], folder: Path) -> Generator[Entry, None, None]:
         """``folder`` is that of the database. Equal structures are told apart by counting them."""
@@ -81,10 +84,10 @@ class Inputs:
                 yield Found(source, source, partial(_copied, item), is_stored=False)
 
     def _found_in(self, name: str, folder: Path) -> Iterator[Found]:
-        path, (wanted, count) = _path(name), self._selection(name)
+        path, (wanted, count) = _path(name), self._selections.get(name) or self._selection(name)
         real = Path(os.path.realpath(path))
         place = Path(os.path.relpath(real, folder)) if real.anchor == folder.anchor else real
-        for index, frame in enumerate(frames_of(path, self._format)):
+        for index, frame in enumerate(islice(frames_of(path, self._format), max(wanted) + 1)):
             if index in wanted:
                 yield Found(path if count == 1 else f"{path}@{index}", f"{place.as_posix()}@{index}", frame)
 

@@ -41,7 +41,8 @@ class Child:
             [sys.executable, "-P", "-c", PROGRAM],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | {"PYTHONPATH": paths, SWITCH: "0"},
+            # Calculations keep BLAS serial. Its idle threads, one a core in each child, could pass the user's limit.
+            env={"OPENBLAS_NUM_THREADS": "1", **os.environ, "PYTHONPATH": paths, SWITCH: "0"},
         )
 
     def ask(self, order: bytes, share: dict[str, Any]) -> Outcome:

@@ -19,6 +19,7 @@ from ase_adaptive import AdaptiveDFT, export_batch, run_batch
 from ase_adaptive.batch import references
 from ase_adaptive.batch.inputs import Inputs
 from ase_adaptive.batch.records import Outcome
+from ase_adaptive.cli.formats import reading
 from ase_adaptive.jobs.status import Status
 from ase_adaptive.jobs.structure import Changes
 from ase_adaptive.warnings import MixedCutoffsWarning
@@ -161,6 +162,15 @@ def test_a_bad_frame_costs_only_itself_and_a_broken_file_only_its_rest():
     assert found[2].keywords == {"charge": 1} and "line 10" in found[3].refusal
 
 
+@pytest.mark.parametrize(("end", "encoding"), [("\r\n", "utf-8-sig"), ("\r\r\n", "utf-16"), ("\r", "utf-8")])
+def test_a_line_end_or_a_letter_may_straddle_two_blocks(end, encoding, monkeypatch):
+    lines = ["1", "", "H 0 0 −1", "", "1", "Å", "He 0 0 0"]
+    Path("a.xyz").write_bytes((end.join(lines) + end).encode(encoding))
+    for size in range(2, 8):
+        monkeypatch.setattr(reading, "BLOCK", size)
+        assert list(reading.lines_of("a.xyz")) == [line.replace("−", "-") for line in lines]
+
+
 def test_options_pass_over_the_structures_that_they_cannot_suit():
     write("a.xyz", [bulk("Ni", cubic=True), Atoms("O")])
     nickel, oxygen = (entry.atoms for entry in entries("a.xyz", vacuum=4, primitive=True, magmoms={"Ni": 1, "O": 2}))
@@ -219,17 +229,17 @@ def test_the_driver_keeps_no_structure_that_is_done():
             return future
 
     def structures():
-        for number in range(60):
+        for number in range(30):
             sizes.append(tracemalloc.get_traced_memory()[0])
-            yield molecule(1 + number / 100, info={"ballast": "x" * 50_000 + str(number)})
+            yield molecule(1 + number / 100, info={"ballast": "x" * 100_000 + str(number)})
 
     sizes = []
     tracemalloc.start()
     try:
-        assert run_batch(structures(), "results.db", executor=Refusing(), quiet=True).total == 60
+        assert run_batch(structures(), "results.db", executor=Refusing(), quiet=True).total == 30
     finally:
         tracemalloc.stop()
-    assert sizes[-1] - sizes[19] < 40 * 10_000
+    assert sizes[-1] - sizes[9] < 20 * 20_000
 
 
 def test_a_database_of_layout_1_is_still_resumed(batch):

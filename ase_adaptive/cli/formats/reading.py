@@ -31,6 +31,8 @@ EXTENSIONS = {
 TEXT_FORMATS = ("cif", "mcif", "vasp", "extxyz", "xyz", "espresso-in")
 # What word processors and web pages put for a space, a minus and quotes, and the end mark of DOS.
 TYPOGRAPHY = str.maketrans("\xa0\u2009\u202f−‘’“”\x1a", "   -''\"\" ")
+# Bytes that are read at a time.
+BLOCK = 1 << 16
 # Carriage returns at the end of a block may yet be followed by a line feed.
 LINE_END = re.compile(r"\r*+\n|\r(?=\r*+[^\n])")
 CHARGE_KEYS = ("charge", "total_charge", "tot_charge", "net_charge")
@@ -82,19 +84,21 @@ def text_frames(lines: Iterable[str], path: str, file_format: str) -> Iterator[F
     return iter([lambda: Contents(poscar.read(text, path)) if file_format == "vasp" else espresso.read(text)])
 
 
-def lines_of(path: str) -> Iterator[str]:
+def lines_of(path: str, most_blocks: int | None = None) -> Iterator[str]:
     """Numbers and symbols are ASCII, so whatever is no UTF-8 lies in a title or a comment."""
     from ase.io.formats import open_with_compression
 
     with sys.stdin.buffer if path == "-" else open_with_compression(path, "rb") as stream:
-        first = stream.read(2)
-        encoding = "utf-16" if first in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig"
-        blocks, rest = chain([first], iter(partial(stream.read, 1 << 16), b"")), ""
+        first, rest = stream.read(BLOCK), ""
+        encoding = "utf-16" if first.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+        blocks = islice(chain([first], iter(partial(stream.read, BLOCK), b"")), most_blocks)
         for text in codecs.iterdecode(blocks, encoding, "replace"):
-            *lines, rest = LINE_END.split(rest + text.translate(TYPOGRAPHY))
-            yield from lines
+            rest += text.translate(TYPOGRAPHY)
+            if "\n" in text or "\r" in text:
+                *lines, rest = LINE_END.split(rest)
+                yield from lines
     if rest:
-        yield rest.rstrip("\r")
+        yield from LINE_END.split(rest.rstrip("\r"))
 
 
 def _read(path: str, index: int, file_format: str) -> Contents:
@@ -135,7 +139,7 @@ def format_of(path: str) -> str:
     stem, extension = os.path.splitext(os.path.basename(get_compression(path)[0]).lower())
     if extension in EXTENSIONS:
         return EXTENSIONS[extension]
-    if os.path.isfile(path) and any(re.match(r"(?i)\s*&system\b", line) for line in islice(lines_of(path), 1000)):
+    if os.path.isfile(path) and any(re.match(r"(?i)\s*&system\b", line) for line in lines_of(path, 1)):
         return "espresso-in"  # pw.x's inputs have any name, and ASE takes *.in for FHI-aims
     if stem in ("poscar", "contcar") and extension in ("", ".txt"):
         return "vasp"
