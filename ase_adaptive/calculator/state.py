@@ -142,6 +142,8 @@ class CalculatorState:
         After an error or an interruption, the next calculation goes on from the last accepted step.
         """
         self._rebuild_snapshot(keywords)
+        if self.is_outdated(keywords):
+            self._warm.outdate()
         self.history, self._physics = [], None
         self._set_latest(None)
         self._open_files(keywords)
