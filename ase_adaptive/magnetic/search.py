@@ -21,12 +21,14 @@ from ase_adaptive.magnetic.sizes import automatic_sizes, given_sizes
 from ase_adaptive.magnetic.starts import NON_MAGNETIC, Start, distinct_starts, order_of
 from ase_adaptive.planning.checks import check_atoms
 from ase_adaptive.planning.vacuum import finite_axes
-from ase_adaptive.warnings import FailedStartWarning, FractionalOccupationWarning, NoGapWarning
+from ase_adaptive.warnings import FailedStartWarning, FractionalOccupationWarning, NoGapWarning, SaddleWarning
 
 MAX_STARTS = 12
 # Two results are one state if they agree this well: in eV per atom, or ten times ``convergence`` if that is more, and
 # in the moment of each atom. A weak moment hardly changes the energy, so the SCF leaves it uncertain.
 SAME_ENERGY, SAME_MOMENT = 1e-4, 0.1
+# These warnings are about one state, and not about the input.
+DOUBTS = (FractionalOccupationWarning, NoGapWarning, SaddleWarning)
 RESULTS = ("energy", "free_energy", "forces", "stress", "dipole", "magmom", "magmoms")
 
 
@@ -38,6 +40,7 @@ class Attempt:
     steps: int
     result: Atoms | None = None
     error: Exception | None = None
+    doubts: Sequence[Warning] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,12 +78,15 @@ class MagneticSearch:
     def run(self) -> Iterator[Attempt]:
         """Each start as it ends. Only if all fail is there an error."""
         for number, start in enumerate(self.starts):
-            with self._warning_once(start):
-                self.attempts.append(self._attempt(number, start))
+            with self._sorting_warnings() as doubts:
+                attempt = self._attempt(number, start)
+            self.attempts.append(replace(attempt, doubts=doubts))
             yield self.attempts[-1]
         failed = [(attempt.start.name, attempt.error) for attempt in self.attempts if attempt.error]
         if len(failed) == len(self.attempts):
             raise type(failed[-1][1])(f"Every start of the magnetic search has failed. The last: {failed[-1][1]}")
+        for doubt in self._doubts():
+            warnings.warn(doubt, stacklevel=3)
         if failed:
             warnings.warn(
                 f"{len(failed)} of {len(self.attempts)} magnetic starts failed, so a state may be missing: "
@@ -135,22 +141,32 @@ class MagneticSearch:
             and self._symmetry.distance(a["magmoms"], b["magmoms"]) <= SAME_MOMENT
         )
 
-    @contextmanager
-    def _warning_once(self, start: Start) -> Iterator[None]:
-        """Each kind once in the search, not once for each start. The log has them all."""
-        show = warnings.showwarning
+    def _doubts(self) -> list[Warning]:
+        """One of each kind. A magnet without its moments has an open shell, which matters only if it is lowest."""
+        doubts: dict[type[Warning], Warning] = {}
+        for rank, state in enumerate(self.states()):
+            if rank == 0 or state.atoms.info["magnetic_order"] != NON_MAGNETIC:
+                for doubt in (doubt for attempt in state.attempts for doubt in attempt.doubts):
+                    doubts.setdefault(type(doubt), type(doubt)(f"State {rank} of the search: {doubt}"))
+        return list(doubts.values())
 
-        def show_new(message: Any, category: type[Warning], *details: Any, **more: Any) -> None:
-            if category not in self._shown:
+    @contextmanager
+    def _sorting_warnings(self) -> Iterator[list[Warning]]:
+        """Keeps the doubts for the end, and shows each other kind once in the search. The log has them all."""
+        show, doubts = warnings.showwarning, []
+
+        def sort(message: Any, category: type[Warning], *details: Any, **more: Any) -> None:
+            if category in DOUBTS:
+                doubts.append(message)
+            elif category not in self._shown:
                 self._shown.add(category)
                 show(message, category, *details, **more)
 
         with warnings.catch_warnings():
-            warnings.showwarning = show_new
-            if not start.moments.any():  # without spin a magnet has a half-filled shell, as it should
-                warnings.simplefilter("ignore", FractionalOccupationWarning)
-                warnings.simplefilter("ignore", NoGapWarning)
-            yield
+            warnings.showwarning = sort
+            for category in DOUBTS:
+                warnings.simplefilter("always", category)
+            yield doubts
 
 
 def search_magnetic_states(

@@ -10,13 +10,13 @@ from ase.io import read
 
 from ase_adaptive import AdaptiveDFT, search_magnetic_states
 from ase_adaptive.cli.main import main
-from ase_adaptive.warnings import FailedStartWarning, LowCutoffWarning
+from ase_adaptive.warnings import FailedStartWarning, FractionalOccupationWarning, LowCutoffWarning
 from tests.calculations import WHOLE_CALCULATIONS, hydrogen
 from tests.runtime.test_mpi import mpiexec, reports  # noqa: F401
 
 pytestmark = WHOLE_CALCULATIONS
-CHEAP = {"xc": "LDA", "ecut": 120, "kpts": (1, 1, 1), "txt": None, "threads": 1}
-OPTIONS = "--xc LDA --ecut 120 --kpts 1x1x1 --threads 1"
+CHEAP = {"xc": "LDA", "ecut": 80, "kpts": (1, 1, 1), "txt": None, "threads": 1}
+OPTIONS = "--xc LDA --ecut 80 --kpts 1x1x1 --threads 1"
 ORDERS = ["antiferromagnetic", "non-magnetic", "ferromagnetic"]
 
 
@@ -71,6 +71,15 @@ def test_starts_that_end_alike_are_one_state():
     assert lowest.info["magnetic_starts"] == ["as given", "antiferromagnetic"]
 
 
+def test_the_half_filled_shell_of_a_non_magnetic_state_warns_only_if_that_is_lowest():
+    atom = hydrogen()[:1]
+    atom.cell, atom.pbc = (6.1, 6.1, 6.1), False
+    with warnings.catch_warnings(action="error", category=FractionalOccupationWarning):
+        assert len(search_magnetic_states(atom, **CHEAP)) == 2
+    with pytest.warns(FractionalOccupationWarning, match="^State 0 of the search"):
+        search_magnetic_states(atom, fixmagmom=0, **CHEAP)
+
+
 def test_a_start_that_fails_costs_only_itself(monkeypatch):
     fail_for(monkeypatch, lambda moments: moments.sum() > 1, SCFError("It stalls."))
     with pytest.warns(FailedStartWarning, match="1 of 3 .*: ferromagnetic. The last: It stalls."):
@@ -81,7 +90,7 @@ def test_a_start_that_fails_costs_only_itself(monkeypatch):
 def test_the_command_ranks_saves_and_resumes(command):
     first = command("--json --checkpoint saved.npz")
     assert first["states"][0]["order"] == ORDERS[0] and first["starts"][2]["state"] == 0 and not first["capped"]
-    assert first["parameters"]["ecut"] == 120 and len(first["files"]) == 3
+    assert first["parameters"]["ecut"] == 80 and len(first["files"]) == 3
     assert [free_energy(atoms) for atoms in read("h2-magnetic.traj", ":")] == [
         s["free_energy"] for s in first["states"]
     ]
