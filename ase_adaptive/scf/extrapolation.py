@@ -47,20 +47,24 @@ class WarmStart:
     moments: Real | None = None  # of the free atoms that the remainders refer to
     response_history: ResponseHistory = field(default_factory=ResponseHistory)
 
-    def remember(self, model: Model, potential: Real, electrons: Electrons, moments: Real, converged: bool) -> None:
-        """An unconverged potential serves only the next start."""
+    def remember(
+        self,
+        model: Model,
+        potential: Real,
+        electrons: Electrons,
+        moments: Real,
+        converged: bool,
+        v_out: Real | None = None,
+    ) -> None:
+        """An unconverged potential serves only the next start. ``v_out`` is that of the density, if it is at hand."""
         structure, basis, bands = model.structure, model.basis, electrons.bands
         kept = [m for m in self.geometries if m.converged and np.abs(m.offsets(structure)).max() > 1e-10]
         if not kept or self.moments is None:
             self.moments = levelled(moments, structure)
         atoms, density = model.free_atoms(self.moments), electrons.density
+        v_out = model.symmetrised(model.potential(density) if v_out is None else v_out)
         remainder, bonding, excess = map(
-            model.layout.split,
-            (
-                potential - atoms.potential,
-                density.flat() - atoms.density,
-                potential - model.symmetrised(model.potential(density)),
-            ),
+            model.layout.split, (potential - atoms.potential, density.flat() - atoms.density, potential - v_out)
         )
         orbitals = OrbitalSet(basis.spheres, bands.orbitals, model.symmetry.rotations, model.symmetry.translations)
         cell, positions, miller = structure.cell, structure.positions, basis.grid.miller
@@ -94,8 +98,10 @@ class WarmStart:
                 # The first step may be the last, if the eigensolver goes all the way.
                 miss = least if least > 3 * BLUR else 0.0
                 description = "from earlier displacements and their images under symmetry"
-        if related and (known := with_orbitals[0].orbitals):
-            levels = known.levels_at(model.basis.kpoints.points, with_orbitals[0].past.levels) or levels
+        if related:  # a displacement changes the irreducible k-points
+            known = with_orbitals[0].orbitals
+            unfolded = known and known.levels_at(model.basis.kpoints.points, with_orbitals[0].past.levels)
+            levels = model.basis.ranks.broadcast(unfolded) or levels
 
         atoms = model.free_atoms(self.moments)
 
@@ -110,8 +116,10 @@ class WarmStart:
         else:
             potential = atoms.potential + interpolated(lambda past: past.potential)
         count = bands if model.filling.bands else max(bands, levels.count)
-        guess = Guess(count, _orbitals(model, with_orbitals), levels)
-        return Start(model, potential, guess, miss, description, self.response_history)
+        orbitals = _orbitals(model, with_orbitals, model.basis.blocks, need_all=with_orbitals is not near)
+        if with_orbitals is not near:  # the k-point that an image needs may be another rank's
+            orbitals |= _orbitals(model, near, [block for block in model.basis.blocks if block not in orbitals])
+        return Start(model, potential, Guess(count, orbitals, levels), miss, description, self.response_history)
 
     def _near(self, model: Model) -> list[Source]:
         """The nearest first."""
@@ -141,7 +149,9 @@ def _filled_bands(levels: Levels, spin: int) -> int:
     return int(np.count_nonzero(abs(levels.occupations.fractions[spin]).max(axis=0) > EMPTY))
 
 
-def _orbitals(model: Model, sources: Sequence[Source]) -> dict[Block, Array]:
+def _orbitals(
+    model: Model, sources: Sequence[Source], blocks: list[Block], need_all: bool = False
+) -> dict[Block, Array]:
     basis, structure = model.basis, model.structure
     known = [(source, source.orbitals) for source in sources]
 
@@ -156,7 +166,7 @@ def _orbitals(model: Model, sources: Sequence[Source]) -> dict[Block, Array]:
             for (source, held), ranks in zip(known, lacking, strict=True)
             if held and not ranks and (rows := held.on(sphere, block.spin)) is not None
         ]
-        if not found:
+        if len(found) < (len(sources) if need_all else 1):
             return None
         offsets = [source.offsets for source, _, _ in found]
         coefficients, _ = interpolation_weights(offsets)
@@ -173,5 +183,5 @@ def _orbitals(model: Model, sources: Sequence[Source]) -> dict[Block, Array]:
         before = replace(structure, positions=structure.positions + left @ np.linalg.inv(structure.cell))
         return following_atoms(rows, sphere, before, structure, team)
 
-    predictions = basis.map_blocks(predict, basis.blocks)
-    return {block: rows for block, rows in zip(basis.blocks, predictions, strict=True) if rows is not None}
+    predictions = basis.map_blocks(predict, blocks)
+    return {block: rows for block, rows in zip(blocks, predictions, strict=True) if rows is not None}

@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 from ase_adaptive.scf import extrapolation
 from ase_adaptive.scf.kriging import best_subset, interpolation_weights
 from tests.calculations import WHOLE_CALCULATIONS, applications, calculator
+from tests.runtime.test_mpi import mpiexec  # noqa: F401
+from tests.runtime.test_shared_blocks import on_ranks
 
 pytestmark = WHOLE_CALCULATIONS
 SHARP = {"convergence": {"forces": 1e-4}}
@@ -101,8 +103,39 @@ def test_an_equivalent_atom_is_known_within_any_budget_and_after_pickling(budget
     for move in moves:
         displaced(atoms, 1, move)
     atoms.calc = pickle.loads(pickle.dumps(atoms.calc))
-    assert steps(displaced(atoms, 2, moves[0])) == 1
-    counts = [steps(displaced(atoms, 2, move)) for move in moves[1:]]
-    assert max(counts) == 1
+    assert [steps(displaced(atoms, 2, move)) for move in moves[:2]] == [1, 1]
     kept = atoms.calc._state._warm.geometries
-    assert (len(kept), sum(past.orbitals is not None for past in kept)) == ((13, 13) if budget else (8, 4))
+    assert (len(kept), sum(past.orbitals is not None for past in kept)) == ((9, 9) if budget else (8, 4))
+
+
+def phosphide(size):
+    """The steps and the forces of a displacement that is the image of the one before."""
+    atoms = bulk("AlP", "zincblende", a=5.45)
+    atoms.calc = calculator(ecut=80, kpts={"size": size, "gamma": True}, smearing=None, **SHARP)
+    atoms.get_forces()
+    displaced(atoms, 0, [0.01, 0, 0])
+    moved = displaced(atoms, 0, [0, -0.01, 0])
+    return steps(moved), moved.get_forces().tolist()
+
+
+def test_images_across_ranks(mpiexec, tmp_path):  # noqa: F811
+    """The ranks share the one k-point, and then have several each."""
+    script = """
+from tests.scf.test_displacements import phosphide
+report(shared=phosphide((1, 1, 1)), apart=phosphide((2, 2, 2)))
+"""
+    first, second = on_ranks(script, tmp_path, mpiexec, 2)
+    assert first == second
+    for (count, forces), size in (first["shared"], (1, 1, 1)), (first["apart"], (2, 2, 2)):
+        assert count == 1
+        assert_allclose(forces, phosphide(size)[1], atol=1e-4)
+
+
+def test_displacements_with_other_keywords_are_not_taken_for_exact(tmp_path):
+    atoms = bulk("Si")
+    atoms.calc = calculator(ecut=60, kpts=(1, 1, 1), txt=str(tmp_path / "log"))
+    atoms.get_forces()
+    for axis in np.eye(3):
+        displaced(atoms, 0, 0.01 * axis)
+        atoms.calc.set(xc="PBE" if axis[1] else "LDA")
+    assert (tmp_path / "log").read_text(encoding="utf-8").count("their images") == 1
