@@ -250,8 +250,8 @@ class CalculatorState:
 
     def _remember(self) -> None:
         if (latest := self._latest) is not None and np.isfinite(latest.state.energy):
-            electrons = latest.state.electrons
-            self._warm.remember(latest.model, latest.best_potential, electrons, latest.moments, latest.converged)
+            electrons, v_out = latest.state.electrons, latest.state.v_out
+            self._warm.remember(latest.model, latest.best_potential, electrons, latest.moments, latest.converged, v_out)
             self._without_moments = (self._without_moments or latest.plan) if latest.has_lost_its_moments else None
 
     def _rebuild_snapshot(self, keywords: Keywords) -> None:
