@@ -15,8 +15,8 @@ from ase_adaptive.pseudo.elements import valence_shells
 BOX = (11.0, 11.5, 12.0)
 # eV. Narrow enough to leave whole occupations wherever the levels split.
 SMEARING = ("gaussian", 0.01)
-# An open d shell can still turn a little, which changes the energy by less than this, and takes many steps.
-CONVERGENCE = {"energy": 1e-4, "forces": 1e-2, "stress": 1e-3}
+# An open d shell turns slowly into its best shape. A looser convergence would stop on the way: 20 meV high in Fe.
+MAXITER = 300
 # These describe a cell or its electrons, and not the model.
 OF_THE_CELL = ("kpts", "gpts", "nbands", "charge", "spinpol", "fixmagmom", "symmetry", "ground_state")
 
@@ -27,8 +27,8 @@ def reference_recipe(recipe: Recipe) -> Recipe:
         if isinstance(keywords.get(name), dict):
             keywords[name] = {key: value for key, value in keywords[name].items() if not str(key).isdecimal()}
     # A neutral atom has no dipole, so the cheaper periodic box will do.
-    keywords |= {"smearing": SMEARING, "convergence": CONVERGENCE, "electrostatics": "periodic"}
-    return replace(recipe, task="run", keywords=keywords)
+    keywords |= {"smearing": SMEARING, "electrostatics": "periodic"}
+    return replace(recipe, task="run", keywords={"maxiter": MAXITER} | keywords)
 
 
 def reference_entries(cutoffs: dict[str, list[float]], data_sets: DataSets) -> Iterator[Entry]:
