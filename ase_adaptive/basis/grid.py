@@ -8,15 +8,22 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ase_adaptive.basis.miller import places_among, squared_wave_numbers
 from ase_adaptive.crystal.structure import reciprocal_cell
+from ase_adaptive.jit import can_compile
 from ase_adaptive.numerics.arrays import Array, Complex, Integers, Real
 from ase_adaptive.pseudo.base import RadialFunction
 
+if TYPE_CHECKING:
+    from ase_adaptive.basis.kernels.fields import FieldKernel
+
 Shape = tuple[int, ...]
+# Points. On a smaller grid numpy's FFT takes less time in a whole SCF than compiling does.
+WORTH_COMPILING = 30_000
 # From this many points on, the threads of scipy's FFT repay the time that it takes to import.
 LARGE_GRID = 4_000_000
 
@@ -56,6 +63,7 @@ class Grid:
     miller: Integers
     radius: float = np.inf  # of the sphere of wave vectors
     _places: dict[Shape, tuple[Integers, Integers, Integers]] = field(default_factory=dict, repr=False)
+    _kernels: "dict[Shape, FieldKernel | None]" = field(default_factory=dict, repr=False)
     _form_factors: dict[RadialFunction, Real] = field(default_factory=dict, repr=False)
 
     @classmethod
@@ -131,6 +139,8 @@ class Grid:
     def to_real(self, coefficients: Complex, shape: Shape | None = None, threads: int = 1) -> Real:
         """Values on this grid, or on one of another shape that holds the sphere."""
         shape = shape or self.shape
+        if kernel := self.kernel(shape):
+            return kernel.to_real(coefficients)
         box = self.scatter(coefficients, np.empty((*shape[:2], shape[2] // 2 + 1), complex))
         if math.prod(shape) > LARGE_GRID:
             import scipy.fft
@@ -143,6 +153,8 @@ class Grid:
 
     def to_fourier(self, values: Array, threads: int = 1) -> Complex:
         """The field of values on a grid of any shape that holds the sphere."""
+        if kernel := self.kernel(values.shape):
+            return kernel.to_fourier(values)
         if values.size > LARGE_GRID:
             import scipy.fft
 
@@ -152,6 +164,19 @@ class Grid:
             for axis in (1, 0):
                 np.fft.fft(box, axis=axis, out=box)
         return self.gather(box, values.shape)
+
+    def kernel(self, shape: Shape | None = None) -> "FieldKernel | None":
+        """The compiled transforms to values of this shape, if they are possible and worth it."""
+        shape = shape or self.shape
+        if shape not in self._kernels:
+            kernel = None
+            if math.prod(shape) >= WORTH_COMPILING and can_compile():
+                from ase_adaptive.basis.kernels import fields, lines
+
+                if all(map(lines.can_transform, shape)):
+                    kernel = fields.FieldKernel(self.miller, shape, self.volume)
+            self._kernels[shape] = kernel
+        return self._kernels[shape]
 
     def scatter(self, coefficients: Complex, box: Complex) -> Complex:
         """Fill the box of a real-to-complex FFT with the plain Fourier coefficients of a field."""

@@ -1,9 +1,9 @@
 """A function of the values and gradients of fields at each point, and its way back to reciprocal space.
 
-Only the transforms along x see a whole field. The rest happens a few planes at a time, in the processor's cache. A
-derivative joins at its own axis, so a value and its gradient take nine passes, not twelve.
+Only the transforms along x see a whole field. The rest happens a few planes at a time, in the processor's cache.
 """
 
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -26,7 +26,51 @@ def pointwise(
     """Call the function on arrays of shape (field, component, point): the value, then if asked the gradient.
 
     It overwrites them with a and b. Returns the fields a − ∇·b, and the function's results in a fixed order.
+    The points come in any order, and among them may be some that are not on the grid and hold zeros.
     """
+    return (_by_kernel if grid.kernel() else _by_numpy)(grid, fields, with_gradient, function, team)
+
+
+def _by_kernel(
+    grid: Grid, fields: Complex, with_gradient: bool, function: Callable[[Real], Result], team: Team
+) -> tuple[Complex, list[Result]]:
+    kernel, scratch = grid.kernel(), team.scratch
+    assert kernel is not None
+    directions = [None, *grid.g_vectors] if with_gradient else [None]
+    shape, slab_count = (len(fields), len(directions)), kernel.sticks_shape[0]
+    indices, step = list(np.ndindex(shape)), max(round(POINTS_AT_ONCE / math.prod(kernel.slab_shape)), 1)
+
+    def in_planes(slabs: slice) -> Result:
+        values = scratch.array("field values", (*shape, slabs.stop - slabs.start, *kernel.slab_shape), float)
+        for index in indices:
+            kernel.to_values(sticks[index][slabs], values[index], scratch)
+        result = function(values.reshape(*shape, -1))
+        for index in indices:
+            kernel.from_values(sticks[index][slabs], values[index], scratch)
+        return result
+
+    def back(some: slice) -> Complex:
+        total = np.zeros(fields.shape, complex)
+        for field, direction in indices[some]:
+            kernel.add_from_sticks(total[field], directions[direction], sticks[field, direction], scratch)
+        return total
+
+    with scratch.lend((*shape, *kernel.sticks_shape), float) as sticks:
+        team.map(
+            lambda index: kernel.to_sticks(fields[index[0]], directions[index[1]], sticks[index], scratch), indices
+        )
+        runs = [slice(start, min(start + step, slab_count)) for start in range(0, slab_count, step)]
+        results, own = team.map_across(in_planes, runs), team.own(runs)
+        for slabs in (slabs for slabs in runs if slabs not in own):
+            sticks[:, :, slabs] = 0  # the way back is linear, so the sum over the ranks brings them in
+        first, *others = team.split(back, len(indices))
+    return team.ranks.sum(sum(others, first)), results
+
+
+def _by_numpy(
+    grid: Grid, fields: Complex, with_gradient: bool, function: Callable[[Real], Result], team: Team
+) -> tuple[Complex, list[Result]]:
+    """A derivative joins at its own axis, so a value and its gradient take nine passes, not twelve."""
     (nx, ny, nz), cell, count = grid.shape, reciprocal_cell(grid.cell), len(fields)
     ix, iy = (1j * np.fft.fftfreq(n, 1 / n) for n in (nx, ny))
     ix, iy, iz = ix[:, None, None], iy[:, None], 1j * np.arange(nz // 2 + 1)

@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Iterator, Sequence
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -11,10 +11,10 @@ from ase_adaptive.basis.grid import Grid, Shape, fast_size
 from ase_adaptive.basis.kernels.base import Box, Kernel
 from ase_adaptive.basis.kernels.matrix import MatrixKernel
 from ase_adaptive.basis.sphere import Form, Sphere
-from ase_adaptive.numerics.arrays import Array, Complex, Integers, Real
+from ase_adaptive.numerics.arrays import Array, Complex, Real
 from ase_adaptive.runtime.threads import Scratch, Team
 
-Method = Literal["matrix", "hybrid", "fftw"]
+Method = Literal["matrix", "hybrid", "fftw", "compiled"]
 METHODS: tuple[Method, ...] = get_args(Method)
 # A sphere, orbitals on it, and their weights.
 Weighted = tuple[Sphere, Array, Real]
@@ -32,16 +32,15 @@ class Transforms:
     ) -> None:
         self.method, self._measure = method, measure
         self._axes = np.argsort(shape, kind="stable")
-        by_fft = self._axes[{"matrix": 3, "hybrid": 2, "fftw": 0}[method] :]
-        self.shape = tuple(fast_size(n, 2) if a in by_fft and not exact_shape else n for a, n in enumerate(shape))
+        self.shape = shape if exact_shape else self._rounded(shape)
         self._reach = np.max([abs(sphere.miller).max(axis=0) for sphere in spheres], axis=0)
         # Products of cos + sin have an odd part that aliases. It stays odd only if the grid is symmetric about the
         # centre of inversion, so a grid that we may choose starts there.
-        self._start = spheres[0].origin if method == "matrix" and not exact_shape else np.zeros(3)
+        self._start = spheres[0].origin if method in ("matrix", "compiled") and not exact_shape else np.zeros(3)
         self._kernels: dict[Box, Kernel] = {}
-        self._places: dict[Sphere, Integers] = {}
+        self._places: dict[tuple[Sphere, object], Any] = {}
 
-    def kernel_for(self, sphere: Sphere, dtype: np.dtype) -> tuple[Kernel, Integers]:
+    def kernel_for(self, sphere: Sphere, dtype: np.dtype) -> tuple[Kernel, Any]:
         def ordered(values: Sequence[float] | Array) -> tuple:
             return tuple(np.asarray(values)[self._axes].tolist())
 
@@ -50,13 +49,17 @@ class Transforms:
             # With an inversion centre the potential is even, and acts alike on exp(iG·r) and on cos + sin.
             shift = sphere.k if sphere.form is Form.TIME_REVERSAL else np.zeros(3)
             box = Box(shape, reach, dtype.type, ordered(shift), ordered(sphere.origin - self._start))
+        elif sphere.is_real and self.method == "compiled" and np.array_equal(sphere.origin, self._start):
+            box = Box(shape, reach, dtype.type, hartley=sphere.form is Form.TIME_REVERSAL)
         else:
             box = Box(shape, reach, np.result_type(dtype, 1j).type)
         if box not in self._kernels:
             self._kernels[box] = self._make_kernel(box)
-        if sphere not in self._places:
-            self._places[sphere] = self._kernels[box].locate(sphere.miller[:, self._axes].astype(np.intp))
-        return self._kernels[box], self._places[sphere]
+        key = sphere, np.finfo(dtype).dtype if self.method == "compiled" else None
+        if key not in self._places:
+            # A second thread must not replace tables that the first one's kernel is reading.
+            self._places.setdefault(key, self._kernels[box].locate(sphere.miller[:, self._axes].astype(np.intp)))
+        return self._kernels[box], self._places[key]
 
     def phases(self, grid: Grid) -> Complex | float:
         """The factors that take a field to the coordinates of the grid of products."""
@@ -72,7 +75,19 @@ class Transforms:
     def from_kernel_order(self, values: Real) -> Real:
         return values.transpose(np.argsort(self._axes))
 
+    def _rounded(self, shape: Shape) -> Shape:
+        if self.method == "compiled":
+            from ase_adaptive.basis.kernels.lines import quickest_length
+
+            return tuple(quickest_length(n) for n in shape)
+        by_fft = self._axes[{"matrix": 3, "hybrid": 2, "fftw": 0}[self.method] :]
+        return tuple(fast_size(n, 2) if axis in by_fft else n for axis, n in enumerate(shape))
+
     def _make_kernel(self, box: Box) -> Kernel:
+        if self.method == "compiled":
+            from ase_adaptive.basis.kernels.compiled import CompiledKernel
+
+            return CompiledKernel(box)
         if self.method == "matrix":
             return MatrixKernel(box)
         from ase_adaptive.basis.kernels import fftw  # slow to import, and small jobs never need it

@@ -1,4 +1,4 @@
-"""The fastest transforms for a grid on this processor, found by timing and remembered on disk."""
+"""The fastest transforms for a grid: the compiled ones, or else those found by timing and remembered on disk."""
 
 import contextlib
 import hashlib
@@ -15,6 +15,7 @@ from ase_adaptive.basis.grid import Grid, Shape
 from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.basis.transforms import METHODS, LocalPotential, Method, Transforms
 from ase_adaptive.errors import BadInput, MissingLibrary
+from ase_adaptive.jit import can_compile
 from ase_adaptive.numerics.arrays import Array
 from ase_adaptive.runtime.files import atomic_write, cache_directory
 from ase_adaptive.runtime.machine import processor_name
@@ -22,8 +23,9 @@ from ase_adaptive.runtime.threads import Scratch
 from ase_adaptive.version import __version__
 
 SWITCH = "ASE_ADAPTIVE_TRANSFORM"
-# Orbitals times grid points. A smaller job ends before FFTW is imported, planned and timed.
-WORTH_TIMING = 1e7
+TIMED: tuple[Method, ...] = ("matrix", "hybrid", "fftw")
+# Orbitals times grid points. A smaller job ends before its kernels are compiled, or before FFTW is planned and timed.
+WORTH_COMPILING, WORTH_TIMING = 1e6, 1e7
 # Matrix products need no import and no plan, so FFTW must win by this much.
 MARGIN = 1.1
 
@@ -35,24 +37,36 @@ def fastest_transforms(
     if fixed := os.environ.get(SWITCH, "").lower():
         if fixed not in METHODS:
             raise BadInput(f"{SWITCH} is {fixed!r}; it must be one of {', '.join(METHODS)}, or unset.")
-        if fixed != "matrix" and not _has_fftw():
+        if fixed == "compiled" and not (can_compile() and _suits_compiled(shape, exact_shape)):
+            raise MissingLibrary(
+                f"{SWITCH}=compiled needs the llvmlite package, and a grid without large prime factors. Unset it."
+            )
+        if fixed in ("hybrid", "fftw") and not _has_fftw():
             raise MissingLibrary(f"{SWITCH}={fixed} needs the pyFFTW package: pip install pyfftw, or unset it.")
         return Transforms(spheres, shape, fixed, exact_shape)
+    if orbitals * math.prod(shape) >= WORTH_COMPILING and can_compile() and _suits_compiled(shape, exact_shape):
+        return Transforms(spheres, shape, "compiled", exact_shape)
     if orbitals * math.prod(shape) < WORTH_TIMING:
         return Transforms(spheres, shape, "matrix", exact_shape)
     typical = spheres[len(spheres) // 2]
     blas = os.environ.get("OPENBLAS_CORETYPE")
     key = processor_name(), blas, np.__version__, __version__, sorted(shape), exact_shape, typical.form.value, single
     path = cache_directory() / "transforms" / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:24]}.json"
-    candidates = {method: Transforms(spheres, shape, method, exact_shape, measure=True) for method in METHODS}
+    candidates = {method: Transforms(spheres, shape, method, exact_shape, measure=True) for method in TIMED}
     method = _recall(path)
     if method is None and not _has_fftw():  # not remembered, since another installation may share the cache
         method = "matrix"
     if method is None:
         seconds = {name: _seconds(transforms, grid, typical, single) for name, transforms in candidates.items()}
-        method = min(METHODS, key=lambda name: seconds[name] * (1 if name == "matrix" else MARGIN))
+        method = min(TIMED, key=lambda name: seconds[name] * (1 if name == "matrix" else MARGIN))
         _remember(path, method)
     return candidates[method]
+
+
+def _suits_compiled(shape: Shape, exact_shape: bool) -> bool:
+    from ase_adaptive.basis.kernels.lines import can_transform, quickest_length
+
+    return all(can_transform(n if exact_shape else quickest_length(n)) for n in shape)
 
 
 def _has_fftw() -> bool:
@@ -79,7 +93,7 @@ def _recall(path: Path) -> Method | None:
     """A missing or damaged entry costs only time."""
     try:
         entry = json.loads(path.read_bytes())
-        method = METHODS[METHODS.index(entry["method"])]
+        method = TIMED[TIMED.index(entry["method"])]
         if method != "matrix":
             import pyfftw
 

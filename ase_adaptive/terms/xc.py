@@ -15,7 +15,7 @@ from ase_adaptive.runtime.threads import Team
 from ase_adaptive.terms.base import Contribution, Term
 from ase_adaptive.terms.density_matrices import DensityMatrices
 from ase_adaptive.xc import Functional
-from ase_adaptive.xc.at_points import differentiate, respond
+from ase_adaptive.xc.at_points import differentiate, differentiate_many, respond
 from ase_adaptive.xc.odd_extension import OddExtension
 
 Result = TypeVar("Result")
@@ -82,7 +82,10 @@ class ExchangeCorrelation(Term):
             return self._last[1:]
 
         def at_points(values: Real) -> tuple[float, Real | float]:
-            energy, tensor = differentiate(self._functional, values, with_tensor=True)
+            if self._grid.kernel():
+                energy, tensor = differentiate_many(self._functional, values)
+            else:
+                energy, tensor = differentiate(self._functional, values, with_tensor=True)
             return energy.sum(), tensor
 
         potential, parts = self._pointwise(self._with_core(density), at_points)

@@ -2,8 +2,11 @@
 
 import numpy as np
 
+from ase_adaptive.jit import can_compile
 from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.xc.builtin import BuiltIn
 from ase_adaptive.xc.functional import Functional
+from ase_adaptive.xc.odd_extension import OddExtension
 
 
 def differentiate(functional: Functional, rho: Real, with_tensor: bool = False) -> tuple[Real, Real | float]:
@@ -16,6 +19,16 @@ def differentiate(functional: Functional, rho: Real, with_tensor: bool = False) 
         rho[:, 1:] = flux
     rho[:, 0] = result.d_rho
     return result.energy, tensor
+
+
+def differentiate_many(functional: Functional, rho: Real) -> tuple[Real, Real | float]:
+    """The same with the tensor, by a compiled kernel if there can be one. It is for work that repays compiling."""
+    inner = functional.functional if isinstance(functional, OddExtension) else functional
+    if not (isinstance(inner, BuiltIn) and can_compile()):
+        return differentiate(functional, rho, with_tensor=True)
+    from ase_adaptive.xc import compiled
+
+    return compiled.differentiate(inner, inner is not functional, rho)
 
 
 def respond(functional: Functional, rho: Real, delta: Real) -> None:

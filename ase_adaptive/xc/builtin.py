@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ase_adaptive.numerics.arrays import Array, Real
-from ase_adaptive.xc.complex_step import STEP, cbrt
 from ase_adaptive.xc.correlation import PW92, PW92_MODIFIED, UniformGas, gradient_correction, spin_scaling
+from ase_adaptive.xc.elementary import STEP, cbrt
 from ase_adaptive.xc.exchange import (
     Enhancement,
     ExponentialEnhancement,
@@ -30,12 +30,16 @@ class LocalDensity:
     def evaluate(self, rho: Array, sigma: Array | None = None) -> XCValues:
         filled = rho.real > DENSITY_FLOOR
         rho = np.where(filled, rho, EMPTY_DENSITY)
-        energy, d_rho = self._unpolarised(rho[0]) if len(rho) == 1 else self._polarised(rho)
+        energy, d_rho, _ = self.formula(rho, sigma, filled)
         anything = filled.any(axis=0)
         return XCValues(energy * anything, d_rho * anything, None)
 
     def response(self, rho: Real, sigma: Real | None, delta_rho: Real, delta_sigma: Real | None) -> tuple[Real, None]:
         return self.evaluate(rho + 1j * STEP * delta_rho).d_rho.imag / STEP, None
+
+    def formula(self, rho: Array, sigma: Array | None, filled: Array) -> tuple[Array, Array, None]:
+        """For densities that are positive. ``filled`` is 0 for a channel whose density only stands in."""
+        return *(self._unpolarised(rho[0]) if len(rho) == 1 else self._polarised(rho)), None
 
     def _unpolarised(self, rho: Array) -> tuple[Array, Array]:
         root = cbrt(rho)
@@ -72,16 +76,18 @@ class PBEFamily:
         _, d_rho, d_sigma = self._derivatives(rho + 1j * STEP * delta_rho, sigma + 1j * STEP * delta_sigma)
         return d_rho.imag / STEP, d_sigma.imag / STEP
 
+    def formula(self, rho: Array, sigma: Array, filled: Array) -> tuple[Array, Array, Array]:
+        """For densities that are positive. ``filled`` is 0 for a channel whose density only stands in."""
+        return self._unpolarised(rho[0], sigma[0]) if len(rho) == 1 else self._polarised(rho, sigma, filled)
+
     def _derivatives(self, rho: Array, sigma: Array) -> tuple[Array, Array, Array]:
         filled = rho.real > DENSITY_FLOOR
         if filled.all():
-            return self._unpolarised(rho[0], sigma[0]) if len(rho) == 1 else self._polarised(rho, sigma, filled)
+            return self.formula(rho, sigma, filled)
         # Any harmless density will do where there is none, since the result there is set to zero.
         anything = filled.any(axis=0)
         rho = np.where(filled, rho, np.where(anything, EMPTY_DENSITY, 1.0))
-        energy, d_rho, d_sigma = (
-            self._unpolarised(rho[0], sigma[0]) if len(rho) == 1 else self._polarised(rho, sigma, filled)
-        )
+        energy, d_rho, d_sigma = self.formula(rho, sigma, filled)
         return energy * anything, d_rho * anything, d_sigma * anything
 
     def _unpolarised(self, rho: Array, sigma: Array) -> tuple[Array, Array, Array]:
@@ -95,7 +101,7 @@ class PBEFamily:
     def _polarised(self, rho: Array, sigma: Array, filled: Array) -> tuple[Array, Array, Array]:
         total, root, shares, cbrt_shares = _spin_variables(rho)
         # E_x[ρ↑, ρ↓] = ½ E_x[2ρ↑] + ½ E_x[2ρ↓]. Oliver and Perdew, Phys. Rev. A 20, 397 (1979).
-        weight = filled.astype(np.float64)  # an empty channel has no exchange, whatever its gradient
+        weight = 1.0 * filled  # an empty channel has no exchange, whatever its gradient
         exchange, d_rho, d_same_spin = gradient_exchange(
             2 * rho, root * cbrt_shares, 4 * weight * sigma[::2], self.enhancement
         )
@@ -127,7 +133,8 @@ def _spin_potentials(d_total: Array, d_zeta: Array, shares: Array) -> Array:
 
 PBE_KAPPA, PBE_MU, PBE_BETA = 0.804, 0.2195149727645171, 0.06672455060314922
 
-BUILT_IN: tuple[LocalDensity | PBEFamily, ...] = (
+BuiltIn = LocalDensity | PBEFamily
+BUILT_IN: tuple[BuiltIn, ...] = (
     LocalDensity(),
     PBEFamily("PBE", RationalEnhancement(PBE_KAPPA, PBE_MU), PBE_BETA),
     # Perdew et al., Phys. Rev. Lett. 100, 136406 (2008).

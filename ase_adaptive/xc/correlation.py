@@ -4,10 +4,8 @@ from dataclasses import dataclass, replace
 from math import log, pi
 from typing import NamedTuple
 
-import numpy as np
-
 from ase_adaptive.numerics.arrays import Array
-from ase_adaptive.xc.complex_step import expm1, log1p
+from ase_adaptive.xc.elementary import expm1, log1p, sqrt, where_less
 from ase_adaptive.xc.functional import POLARISATION_MARGIN
 
 SEITZ_RADIUS = (3 / (4 * pi)) ** (1 / 3)  # r_s = SEITZ_RADIUS / ρ^(1/3)
@@ -47,12 +45,12 @@ class UniformGas:
     def unpolarised(self, cbrt_rho: Array) -> tuple[Array, Array]:
         """ε and ρ ∂ε/∂ρ."""
         rs = SEITZ_RADIUS / cbrt_rho
-        return self.paramagnetic(rs, np.sqrt(rs))
+        return self.paramagnetic(rs, sqrt(rs))
 
     def polarised(self, cbrt_rho: Array, shares: Array, cbrt_shares: Array) -> tuple[Array, Array, Array]:
         """ε = ε₀ + f(ζ) [α_c (1 − ζ⁴) / f″(0) + (ε₁ − ε₀) ζ⁴], ρ ∂ε/∂ρ and ∂ε/∂ζ. `shares` is (1 + ζ, 1 − ζ)."""
         rs = SEITZ_RADIUS / cbrt_rho
-        sqrt_rs = np.sqrt(rs)
+        sqrt_rs = sqrt(rs)
         para, d_para = self.paramagnetic(rs, sqrt_rs)
         ferro, d_ferro = self.ferromagnetic(rs, sqrt_rs)
         stiffness, d_stiffness = (-1 / self.curvature * g for g in self.minus_stiffness(rs, sqrt_rs))
@@ -92,12 +90,9 @@ def spin_scaling(shares: Array, cbrt_shares: Array) -> tuple[Array, Array]:
     way to the cubic that joins it with two continuous derivatives and still vanishes at x = 0. So the potential is
     bounded, it remains the derivative of the energy, and the energy at full polarisation is exact.
     """
-    power, slope = cbrt_shares * cbrt_shares, 2 / 3 / cbrt_shares
-    nearly_empty = shares.real < POLARISATION_MARGIN
-    if nearly_empty.any():
-        x = shares[nearly_empty] / POLARISATION_MARGIN
-        power[nearly_empty] = POLARISATION_MARGIN ** (2 / 3) / 9 * x * (14 + x * (2 * x - 7))
-        slope[nearly_empty] = POLARISATION_MARGIN ** (-1 / 3) / 9 * (14 + x * (6 * x - 14))
+    margin, x = POLARISATION_MARGIN, shares * (1 / POLARISATION_MARGIN)
+    power = where_less(x, 1, margin ** (2 / 3) / 9 * x * (14 + x * (2 * x - 7)), cbrt_shares * cbrt_shares)
+    slope = where_less(x, 1, margin ** (-1 / 3) / 9 * (14 + x * (6 * x - 14)), 2 / 3 / cbrt_shares)
     return 0.5 * (power[0] + power[1]), 0.5 * (slope[0] - slope[1])
 
 

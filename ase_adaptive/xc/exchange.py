@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from math import pi
 
 from ase_adaptive.numerics.arrays import Array
-from ase_adaptive.xc.complex_step import expm1
+from ase_adaptive.xc.elementary import expm1
 
 SLATER = -0.75 * (3 / pi) ** (1 / 3)  # e = SLATER ρ^(4/3)
 REDUCED_GRADIENT = 0.25 / (3 * pi**2) ** (2 / 3)  # s² = REDUCED_GRADIENT σ / ρ^(8/3)

@@ -1,7 +1,7 @@
 """What all kernels have in common. They see the axes in their own order, the longest last."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from ase_adaptive.numerics.arrays import Array, Integers, Real
 from ase_adaptive.runtime.threads import Scratch
@@ -16,13 +16,14 @@ class Box:
     dtype: type  # if real, the basis is cos + sin of 2π (m + shift)·(x − origin)
     shift: tuple[float, ...] = (0.0, 0.0, 0.0)
     origin: tuple[float, ...] = (0.0, 0.0, 0.0)
+    hartley: bool = True  # if not, the potential is even about the origin, and exp serves as well as cos + sin
 
 
 class Kernel(Protocol):
     box: Box
 
-    def locate(self, miller: Integers) -> Integers:
-        """The ``places`` of a sphere."""
+    def locate(self, miller: Integers) -> Any:
+        """The ``places`` of a sphere, in a form of the kernel's own."""
 
     def arrange(self, values: Real) -> Array:
         """Values on the grid in the kernel's own layout, in which complex kernels hold each value twice."""
@@ -33,8 +34,8 @@ class Kernel(Protocol):
     def collect(self, arranged: Array) -> Real:
         """The adjoint of ``arrange``."""
 
-    def apply(self, rows: Array, places: Integers, potential: Array, out: Array, scratch: Scratch) -> None:
+    def apply(self, rows: Array, places: Any, potential: Array, out: Array, scratch: Scratch) -> None:
         """Transform each row to the grid, multiply by the potential, and transform back. Neither way is normalised."""
 
-    def accumulate(self, rows: Array, places: Integers, total: Array, scratch: Scratch) -> None:
+    def accumulate(self, rows: Array, places: Any, total: Array, scratch: Scratch) -> None:
         """Add the squared modulus of each row's values to the total."""
