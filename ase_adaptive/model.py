@@ -113,9 +113,10 @@ class Model:
         self.sites, self.symmetry, self.basis, self.filling = sites, symmetry, basis, filling
         self.matrices = DensityMatrices(sites, symmetry, basis.team)
         self.overlap, self.xc = self.matrices.overlap, ExchangeCorrelation(sites, functional, basis.team, self.matrices)
+        self._nonlocal = NonlocalPseudo(self.structure)
         self.terms: list[Term] = [
             Kinetic(basis.ecut, ecut_smoothing),
-            NonlocalPseudo(self.structure),
+            self._nonlocal,
             LocalPseudo(sites),
             Hartree(basis.grid),
             self.xc,
@@ -170,9 +171,14 @@ class Model:
         return self._solver(self.layout.split(v), basis or self.basis)
 
     def _solver(self, potential: Fields, basis: Basis) -> BandSolver:
-        grids = (basis.transforms, basis.product_grid), (basis.coarse_transforms, basis.coarse_grid)
+        grids = (
+            (basis.transforms, basis.product_grid, None),
+            (basis.coarse_transforms, basis.coarse_grid, self._nonlocal.on_coarse_grid(basis)),
+        )
         local = basis.team.share(
-            lambda field, team: [LocalPotential(how, grid, field[: len(grid)], team.size) for how, grid in grids],
+            lambda field, team: [
+                LocalPotential(how, grid, field[: len(grid)], team.size, also) for how, grid, also in grids
+            ],
             list(potential.smooth),
         )
         operators = [term.operator(potential) for term in self.terms]

@@ -112,6 +112,11 @@ class Basis:
         aliased = any(have < need for have, need in zip(self.grid.shape, unaliased, strict=True))
         return self._fastest(self.product_grid, self.grid.shape if aliased else unaliased, exact_shape=aliased)
 
+    @property
+    def is_compiled(self) -> bool:
+        """Whether the job runs on compiled kernels."""
+        return self.transforms.method == "compiled"
+
     @cached_property
     def coarse_grid(self) -> Grid:
         """For the leading entries of a potential. Its shorter waves hardly act on a correction to an orbital."""
@@ -125,5 +130,6 @@ class Basis:
         return self._fastest(self.coarse_grid, tuple((2 * reach + 1).tolist()), exact_shape=False)
 
     def _fastest(self, grid: Grid, shape: Shape, exact_shape: bool) -> Transforms:
-        orbitals = len(self.blocks) * self.expected_bands // len(self.group)
+        # Of the whole job, so that all ranks choose one shape and round alike.
+        orbitals = len(self.owners) * self.expected_bands
         return fastest_transforms(grid, self.whole_spheres, shape, exact_shape, orbitals, self.single)

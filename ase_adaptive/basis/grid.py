@@ -63,7 +63,7 @@ class Grid:
     miller: Integers
     radius: float = np.inf  # of the sphere of wave vectors
     _places: dict[Shape, tuple[Integers, Integers, Integers]] = field(default_factory=dict, repr=False)
-    _kernels: "dict[Shape, FieldKernel | None]" = field(default_factory=dict, repr=False)
+    _kernels: "dict[tuple[Shape, type], FieldKernel | None]" = field(default_factory=dict, repr=False)
     _form_factors: dict[RadialFunction, Real] = field(default_factory=dict, repr=False)
 
     @classmethod
@@ -165,18 +165,20 @@ class Grid:
                 np.fft.fft(box, axis=axis, out=box)
         return self.gather(box, values.shape)
 
-    def kernel(self, shape: Shape | None = None) -> "FieldKernel | None":
-        """The compiled transforms to values of this shape, if they are possible and worth it."""
+    def kernel(self, shape: Shape | None = None, real: type = float, wanted: bool = False) -> "FieldKernel | None":
+        """The compiled transforms to values of this shape, if they are possible, and ``wanted`` or worth it."""
         shape = shape or self.shape
-        if shape not in self._kernels:
+        if not (wanted or math.prod(shape) >= WORTH_COMPILING):
+            return None
+        if (shape, real) not in self._kernels:
             kernel = None
-            if math.prod(shape) >= WORTH_COMPILING and can_compile():
+            if can_compile():
                 from ase_adaptive.basis.kernels import fields, lines
 
                 if all(map(lines.can_transform, shape)):
-                    kernel = fields.FieldKernel(self.miller, shape, self.volume)
-            self._kernels[shape] = kernel
-        return self._kernels[shape]
+                    kernel = fields.FieldKernel(self.miller, shape, self.volume, real)
+            self._kernels[shape, real] = kernel
+        return self._kernels[shape, real]
 
     def scatter(self, coefficients: Complex, box: Complex) -> Complex:
         """Fill the box of a real-to-complex FFT with the plain Fourier coefficients of a field."""

@@ -10,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from ase_adaptive.basis.grid import Grid
+from ase_adaptive.basis.kernels.base import Filter
 from ase_adaptive.crystal.structure import reciprocal_cell
 from ase_adaptive.numerics.arrays import Complex, Real
 from ase_adaptive.runtime.threads import Team
@@ -36,33 +37,31 @@ def _by_kernel(
 ) -> tuple[Complex, list[Result]]:
     kernel, scratch = grid.kernel(), team.scratch
     assert kernel is not None
-    directions = [None, *grid.g_vectors] if with_gradient else [None]
-    shape, slab_count = (len(fields), len(directions)), kernel.sticks_shape[0]
-    indices, step = list(np.ndindex(shape)), max(round(POINTS_AT_ONCE / math.prod(kernel.slab_shape)), 1)
+    directions = [None, *(Filter(g, imaginary=True) for g in grid.g_vectors)] if with_gradient else [None]
+    shape, slab_count = (len(fields), len(directions)), kernel.slabs_shape[0]
+    indices, step = list(np.ndindex(shape)), max(round(POINTS_AT_ONCE / math.prod(kernel.values_shape)), 1)
 
-    def in_planes(slabs: slice) -> Result:
-        values = scratch.array("field values", (*shape, slabs.stop - slabs.start, *kernel.slab_shape), float)
+    def in_planes(run: slice) -> Result:
+        values = scratch.array("field values", (*shape, run.stop - run.start, *kernel.values_shape), float)
         for index in indices:
-            kernel.to_values(sticks[index][slabs], values[index], scratch)
+            kernel.to_values(slabs[index][run], values[index], scratch)
         result = function(values.reshape(*shape, -1))
         for index in indices:
-            kernel.from_values(sticks[index][slabs], values[index], scratch)
+            kernel.from_values(slabs[index][run], values[index], scratch)
         return result
 
     def back(some: slice) -> Complex:
         total = np.zeros(fields.shape, complex)
         for field, direction in indices[some]:
-            kernel.add_from_sticks(total[field], directions[direction], sticks[field, direction], scratch)
+            kernel.add_from_slabs(total[field], directions[direction], slabs[field, direction], scratch)
         return total
 
-    with scratch.lend((*shape, *kernel.sticks_shape), float) as sticks:
-        team.map(
-            lambda index: kernel.to_sticks(fields[index[0]], directions[index[1]], sticks[index], scratch), indices
-        )
+    with scratch.lend((*shape, *kernel.slabs_shape), float) as slabs:
+        team.map(lambda index: kernel.to_slabs(fields[index[0]], directions[index[1]], slabs[index], scratch), indices)
         runs = [slice(start, min(start + step, slab_count)) for start in range(0, slab_count, step)]
         results, own = team.map_across(in_planes, runs), team.own(runs)
-        for slabs in (slabs for slabs in runs if slabs not in own):
-            sticks[:, :, slabs] = 0  # the way back is linear, so the sum over the ranks brings them in
+        for run in (run for run in runs if run not in own):
+            slabs[:, :, run] = 0  # the way back is linear, so the sum over the ranks brings them in
         first, *others = team.split(back, len(indices))
     return team.ranks.sum(sum(others, first)), results
 

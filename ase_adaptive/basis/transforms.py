@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Iterator, Sequence
-from typing import Any, Literal, get_args
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from ase_adaptive.basis.kernels.matrix import MatrixKernel
 from ase_adaptive.basis.sphere import Form, Sphere
 from ase_adaptive.numerics.arrays import Array, Complex, Real
 from ase_adaptive.runtime.threads import Scratch, Team
+
+if TYPE_CHECKING:
+    from ase_adaptive.basis.projectors_on_grid import ProjectorsOnGrid
 
 Method = Literal["matrix", "hybrid", "fftw", "compiled"]
 METHODS: tuple[Method, ...] = get_args(Method)
@@ -31,56 +34,63 @@ class Transforms:
         self, spheres: Sequence[Sphere], shape: Shape, method: Method, exact_shape: bool = False, measure: bool = False
     ) -> None:
         self.method, self._measure = method, measure
-        self._axes = np.argsort(shape, kind="stable")
+        self.axes = np.argsort(shape, kind="stable")
         self.shape = shape if exact_shape else self._rounded(shape)
         self._reach = np.max([abs(sphere.miller).max(axis=0) for sphere in spheres], axis=0)
         # Products of cos + sin have an odd part that aliases. It stays odd only if the grid is symmetric about the
         # centre of inversion, so a grid that we may choose starts there.
-        self._start = spheres[0].origin if method in ("matrix", "compiled") and not exact_shape else np.zeros(3)
+        self.start = spheres[0].origin if method in ("matrix", "compiled") and not exact_shape else np.zeros(3)
+        self._boxes: dict[tuple[Sphere, np.dtype], Box] = {}
         self._kernels: dict[Box, Kernel] = {}
         self._places: dict[tuple[Sphere, object], Any] = {}
 
-    def kernel_for(self, sphere: Sphere, dtype: np.dtype) -> tuple[Kernel, Any]:
+    def box_for(self, sphere: Sphere, dtype: np.dtype) -> Box:
         def ordered(values: Sequence[float] | Array) -> tuple:
-            return tuple(np.asarray(values)[self._axes].tolist())
+            return tuple(np.asarray(values)[self.axes].tolist())
 
+        if (sphere, dtype) in self._boxes:
+            return self._boxes[sphere, dtype]
         shape, reach = ordered(self.shape), ordered(self._reach)
         if sphere.is_real and self.method == "matrix":
             # With an inversion centre the potential is even, and acts alike on exp(iG·r) and on cos + sin.
             shift = sphere.k if sphere.form is Form.TIME_REVERSAL else np.zeros(3)
-            box = Box(shape, reach, dtype.type, ordered(shift), ordered(sphere.origin - self._start))
-        elif sphere.is_real and self.method == "compiled" and np.array_equal(sphere.origin, self._start):
+            box = Box(shape, reach, dtype.type, ordered(shift), ordered(sphere.origin - self.start))
+        elif sphere.is_real and self.method == "compiled" and np.array_equal(sphere.origin, self.start):
             box = Box(shape, reach, dtype.type, hartley=sphere.form is Form.TIME_REVERSAL)
         else:
             box = Box(shape, reach, np.result_type(dtype, 1j).type)
+        return self._boxes.setdefault((sphere, dtype), box)
+
+    def kernel_for(self, sphere: Sphere, dtype: np.dtype) -> tuple[Kernel, Any]:
+        box = self.box_for(sphere, dtype)
         if box not in self._kernels:
             self._kernels[box] = self._make_kernel(box)
         key = sphere, np.finfo(dtype).dtype if self.method == "compiled" else None
         if key not in self._places:
             # A second thread must not replace tables that the first one's kernel is reading.
-            self._places.setdefault(key, self._kernels[box].locate(sphere.miller[:, self._axes].astype(np.intp)))
+            self._places.setdefault(key, self._kernels[box].locate(sphere.miller[:, self.axes].astype(np.intp)))
         return self._kernels[box], self._places[key]
 
     def phases(self, grid: Grid) -> Complex | float:
         """The factors that take a field to the coordinates of the grid of products."""
-        if not self._start.any():
+        if not self.start.any():
             return 1.0
         indices, places = grid.bounding_box
-        x, y, z = (np.exp(2j * np.pi * m * start) for m, start in zip(indices, self._start, strict=True))
+        x, y, z = (np.exp(2j * np.pi * m * start) for m, start in zip(indices, self.start, strict=True))
         return np.outer(np.outer(x, y), z).ravel()[places]
 
     def to_kernel_order(self, values: Real) -> Real:
-        return values.transpose(self._axes)
+        return values.transpose(self.axes)
 
     def from_kernel_order(self, values: Real) -> Real:
-        return values.transpose(np.argsort(self._axes))
+        return values.transpose(np.argsort(self.axes))
 
     def _rounded(self, shape: Shape) -> Shape:
         if self.method == "compiled":
             from ase_adaptive.basis.kernels.lines import quickest_length
 
             return tuple(quickest_length(n) for n in shape)
-        by_fft = self._axes[{"matrix": 3, "hybrid": 2, "fftw": 0}[self.method] :]
+        by_fft = self.axes[{"matrix": 3, "hybrid": 2, "fftw": 0}[self.method] :]
         return tuple(fast_size(n, 2) if axis in by_fft else n for axis, n in enumerate(shape))
 
     def _make_kernel(self, box: Box) -> Kernel:
@@ -96,23 +106,41 @@ class Transforms:
 
 
 class LocalPotential:
-    """A potential, ready to act on orbitals."""
+    """A potential, ready to act on orbitals. With ``projectors`` they act too, and only single precision is taken."""
 
-    def __init__(self, transforms: Transforms, grid: Grid, field: Complex, threads: int = 1) -> None:
+    def __init__(
+        self,
+        transforms: Transforms,
+        grid: Grid,
+        field: Complex,
+        threads: int = 1,
+        projectors: "ProjectorsOnGrid | None" = None,
+    ) -> None:
+        self.projectors = projectors
         self._transforms = transforms
         values = grid.to_real(
             field * (transforms.phases(grid) / math.prod(transforms.shape)), transforms.shape, threads
         )
         self._values = transforms.to_kernel_order(values)
+        if projectors:
+            self._values = np.ascontiguousarray(self._values.T, np.float32)
         self._arranged: dict[type, Array] = {}
         self._lock = threading.Lock()
+
+    def grain(self, sphere: Sphere) -> int:
+        """So many orbitals take no longer than one."""
+        return (8 if self.projectors else 1) * (2 if sphere.is_real else 1)
 
     def apply_divided(self, sphere: Sphere, rows: Array, out: Array, team: Team) -> None:
         """On a part of a sphere, together with the ranks that hold the rest."""
         distribution, scratch = sphere.distribution, team.scratch
 
         def on_whole_bands(bands: Array, results: Array) -> None:
-            team.split(lambda some: self.apply(sphere.whole, bands[some], results[some], scratch), len(bands))
+            team.split(
+                lambda some: self.apply(sphere.whole, bands[some], results[some], scratch),
+                len(bands),
+                self.grain(sphere),
+            )
 
         for batch, own in distribution.batches(len(rows), rows.itemsize):
             with scratch.lend((2, own.stop - own.start, len(sphere.whole)), rows.dtype) as (bands, results):
@@ -123,6 +151,9 @@ class LocalPotential:
 
     def apply(self, sphere: Sphere, rows: Array, out: Array, scratch: Scratch) -> None:
         """On a whole sphere."""
+        if self.projectors:
+            self.projectors.apply(sphere, rows, self._values, out, scratch)
+            return
         kernel, places = self._transforms.kernel_for(sphere, rows.dtype)
         with self._lock:
             if kernel.box.dtype not in self._arranged:

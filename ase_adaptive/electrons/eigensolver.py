@@ -13,6 +13,8 @@ from ase_adaptive.runtime.threads import Team
 
 # Before it is restarted, the search space holds so many vectors for each band, and so many more, which are cheap.
 SPACE_PER_BAND, SPARE_SPACE = 3, 20
+# When few bands are left, the small eigenproblem keeps only so many Ritz vectors for each, beyond the bands.
+KEPT_PER_ACTIVE_BAND = 4
 MAX_ITERATIONS, MAX_PASSES = 40, 12
 
 
@@ -75,6 +77,8 @@ def _one_pass(
             break
         if space.room < len(active):
             space.restart(rotation[:, :count], values[:count])
+        elif len(values) > (kept := count + KEPT_PER_ACTIVE_BAND * len(active) + SPARE_SPACE):
+            space.truncate(rotation[:, :kept], values[:kept])
         corrections = space.free_rows(len(active))
         _precondition(
             residuals, np.flatnonzero(unconverged), diagonal, floors[active], norms[active], corrections, team

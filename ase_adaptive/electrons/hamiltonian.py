@@ -25,6 +25,7 @@ class Separable:
 
     rows: Callable[[np.dtype], Array]
     coupling: Real
+    may_be_on_grid: bool = False  # if a local potential carries projectors, they are these
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,8 +94,10 @@ class Hamiltonian:
             out[some] += extra[some]
 
         with team.scratch.lend(rows.shape, rows.dtype) as extra:
-            team.split(local_and_kinetic, len(rows))
+            team.split(local_and_kinetic, len(rows), local.grain(self.sphere))
             for part in self._separable:
+                if part.may_be_on_grid and local.projectors:
+                    continue
                 projectors = self.projectors_of(part, rows.dtype)
                 amplitudes = distribution.overlaps(projectors, rows, team)
                 coupled = part.coupling[:, None] * amplitudes if part.coupling.ndim == 1 else part.coupling @ amplitudes

@@ -100,7 +100,7 @@ class SearchSpace:
             # Errors of the small matrices grow as the square of the cancellation, those of the vectors only as itself.
             count = self._overwrite(self.size, columns, np.zeros(columns.shape[1]))
             columns, hamiltonian, _ = self._orthonormalised(count)
-        self._frame = np.hstack([np.pad(self._frame, ((0, count), (0, 0))), columns])
+        self._frame = np.hstack([np.vstack([self._frame, np.zeros((count, self._frame.shape[1]))]), columns])
         self.size, self.hamiltonian = self.size + count, hamiltonian
 
     def _orthonormalised(self, count: int) -> tuple[Array, Array, float]:
@@ -177,6 +177,10 @@ class SearchSpace:
 
     def residuals(self, rotation: Array, values: Real, out: Array) -> Array:
         return self._shifted_h_psi(self.coefficients(rotation), values, out)
+
+    def truncate(self, rotation: Array, values: Real) -> None:
+        """Search only among these Ritz vectors and what is yet to come. It frees no room, but touches no long row."""
+        self._frame, self.hamiltonian = self.coefficients(rotation), np.diag(values)
 
     def restart(self, rotation: Array, values: Real) -> None:
         """Keep only these Ritz vectors."""

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
 
-from ase_adaptive.jit.values import DOUBLE, INT32, INT64, Indices, Integers, Pointer, Reals, Value, recorder
+from ase_adaptive.jit.records import Record
+from ase_adaptive.jit.values import DOUBLE, INT32, INT64, Doubles, Indices, Pointer, Reals, Value, recorder
 
 # Of a vector. AVX2 has this size; NEON takes it in two halves, and AVX-512 brings twice the registers to it.
 VECTOR_BYTES = 32
@@ -44,12 +46,19 @@ class Code:
         self._builder.ret_void()
         return str(self.module)
 
-    def typed(self, integer: Value, kind: type) -> Value | Pointer:
-        """An integer as itself, or as a pointer of this kind."""
+    def typed(self, integer: Value, kind: type) -> Any:
+        """An integer as itself, as a pointer of this kind, or as the record that it points to."""
         if kind is Value:
             return integer
-        element = {Reals: self.real, Indices: INT32, Integers: INT64}[kind]
-        return kind(self._builder.inttoptr(integer.node, element.as_pointer()), element)
+        elements: dict[type, ir.Type] = {Reals: self.real, Doubles: DOUBLE, Indices: INT32}
+        element = INT64 if issubclass(kind, Record) else elements[kind]
+        node = self._builder.inttoptr(integer.node, element.as_pointer())
+        if not issubclass(kind, Record):
+            return kind(node, element)
+        record = kind()
+        for index, (name, of_field) in enumerate(kind.__annotations__.items()):
+            setattr(record, name, self.typed(Pointer(node, element)[index], of_field))
+        return record
 
     def range(self, start: Value | int, stop: Value | int, step: Value | int = 1) -> Iterator[Value]:
         """A loop of the compiled code: Python runs its body once, to record it. Python's own loops are unrolled."""

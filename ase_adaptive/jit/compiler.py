@@ -13,9 +13,9 @@ from pathlib import Path
 import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
-from numpy.typing import DTypeLike
 
 from ase_adaptive.jit.code import Code
+from ase_adaptive.jit.records import Argument, as_integer
 from ase_adaptive.runtime.files import atomic_write, cache_directory
 from ase_adaptive.version import __version__
 
@@ -30,18 +30,18 @@ class Routine:
         self.address = address
         self._function = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * arguments)(address)
 
-    def __call__(self, *arguments: np.ndarray | int) -> None:
-        self._function(*[a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments])
+    def __call__(self, *arguments: Argument) -> None:
+        self._function(*map(as_integer, arguments))
 
 
-def compiled(description: Callable[..., None], precision: DTypeLike, **constants: Hashable) -> Routine:
+def compiled(description: Callable[..., None], precision: type | np.dtype, **constants: Hashable) -> Routine:
     """The kernel that ``description(code, *arguments, **constants)`` records.
 
-    Each argument is annotated as a ``Value`` or with its kind of pointer. Each constant needs a ``repr`` that says all
-    about it, and the description may use only its own folder and this one: that is what the cache goes by.
+    Each argument is annotated as a ``Value``, a kind of pointer or a record. Each constant needs a ``repr`` that says
+    all about it, and the description may use only its own folder and this one: that is what the cache goes by.
     """
     with _lock:
-        return _loaded(description, np.finfo(np.dtype(precision)).dtype, tuple(constants.items()))
+        return _loaded(description, np.dtype(precision), tuple(constants.items()))
 
 
 @cache

@@ -169,9 +169,9 @@ class Reals(Pointer):
     """To numbers of the kernel's precision. A complex array counts as twice as many."""
 
 
+class Doubles(Pointer):
+    """To float64, whatever the kernel's precision."""
+
+
 class Indices(Pointer):
     """To int32."""
-
-
-class Integers(Pointer):
-    """To int64."""

@@ -10,10 +10,13 @@ Herbst and Levitt, J. Phys.: Condens. Matter 33, 085503 (2021). The second is th
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ase_adaptive.basis.grid import Grid
+from ase_adaptive.basis.kernels.base import Filter
+from ase_adaptive.basis.multiplier import Multiplier
 from ase_adaptive.crystal.structure import Structure, nearest_image
 from ase_adaptive.electrons.bands import Bands
 from ase_adaptive.electrons.fields import Fields
@@ -100,10 +103,17 @@ class LocalResponse:
     def __init__(self, model: Model, state: State, coarse: Grid, polarisability: Polarisability) -> None:
         self._grid, self._spins = coarse, model.basis.spins
         self._reservoirs = [channels for channels, _ in model.filling.reservoirs(self._spins)]
-        self._states = local_density_of_states(model, state.bands, coarse)
-        self._metal_filter = 1 / np.sqrt(1 + (coarse.g2 / METAL_WAVE_NUMBER**2) ** 2)
-        self._polarisability = POLARISABILITY_SHARE * polarisability.values
-        self._filtered_gradient = 1j * coarse.g_vectors / np.sqrt(1 + coarse.g2**2 / (4 * polarisability.squared_gap))
+        self._team, multiplier = model.basis.team, partial(Multiplier, coarse, compiled=model.basis.is_compiled)
+        states = local_density_of_states(model, state.bands, coarse)
+        metal = Filter(1 / np.sqrt(1 + (coarse.g2 / METAL_WAVE_NUMBER**2) ** 2))
+        self._states = np.array([coarse.to_fourier(of_spin) for of_spin in states]) * metal.values
+        gradient = coarse.g_vectors / np.sqrt(1 + coarse.g2**2 / (4 * polarisability.squared_gap))
+        self._metal = [(spin, multiplier(of_spin), metal) for spin, of_spin in enumerate(states) if states.any()]
+        self._dielectric = [
+            (spin, of_spin, Filter(component, imaginary=True))
+            for spin, of_spin in enumerate(map(multiplier, POLARISABILITY_SHARE * polarisability.values))
+            for component in gradient
+        ]
         self._components, self._layout = model.components, replace(model.layout, waves=len(coarse))
 
         # The augmentation charge counts here even where the functional does not see it, in place of the on-site kernel.
@@ -114,33 +124,30 @@ class LocalResponse:
         columns = [
             get_functional("LDA").response(rho, None, unit[:, None] + 0 * rho, None)[0] for unit in np.eye(self._spins)
         ]
-        self._xc = XC_SHARE * np.reshape(columns, (self._spins, *density.shape))
+        self._xc = [list(map(multiplier, row)) for row in XC_SHARE * np.reshape(columns, (self._spins, *density.shape))]
 
     def screening(self, potential: Real) -> Real:
-        grid, (smooth, others) = self._grid, self._parts(potential)
+        smooth, others = self._parts(potential)
         if self._shells:
             smooth = smooth + self._shells.potential(others[self._shells.name])
-        result = np.zeros_like(smooth)
-        if self._states.any():
-            pushed = self._states * np.array([grid.to_real(field * self._metal_filter) for field in smooth])
-            for channels in self._reservoirs:
-                if total := self._states[channels].sum():
-                    pushed[channels] -= self._states[channels] * (pushed[channels].sum() / total)
-            result += np.array([grid.to_fourier(values) for values in pushed]) * self._metal_filter
-        for spin, polarisability in enumerate(self._polarisability):
-            for derivative in self._filtered_gradient:
-                result[spin] += derivative.conj() * grid.to_fourier(
-                    polarisability * grid.to_real(derivative * smooth[spin])
-                )
+        terms, result = self._metal + self._dielectric, np.zeros_like(smooth)
+        parts = self._team.map(lambda term: term[1].apply(smooth[term[0]], term[2], self._team.scratch), terms)
+        for (spin, _, _), part in zip(terms, parts, strict=True):
+            result[spin] += part
+        for channels in self._reservoirs:  # the Fermi level moves until no charge is left over
+            if total := self._states[channels, 0].real.sum():
+                result[channels] -= self._states[channels] * (result[channels, 0].real.sum() / total)
         pushed_out = {part.name: part.model_screening(others[part.name]) for part in self._components}
         if self._shells:
             pushed_out[self._shells.name] += self._shells.matrices(result)
         return Fields(result, pushed_out).flat()
 
     def kernel(self, density: Real) -> Real:
-        grid, (smooth, others) = self._grid, self._parts(density)
-        xc = np.einsum("st...,t...->s...", self._xc, np.array([grid.to_real(field) for field in smooth]))
-        result = np.array([grid.to_fourier(values) for values in xc]) + grid.coulomb * smooth.sum(axis=0)
+        (smooth, others), pairs = self._parts(density), list(np.ndindex(self._spins, self._spins))
+        xc = self._team.map(
+            lambda pair: self._xc[pair[0]][pair[1]].apply(smooth[pair[1]], None, self._team.scratch), pairs
+        )
+        result = np.reshape(xc, (self._spins, *smooth.shape)).sum(axis=1) + self._grid.coulomb * smooth.sum(axis=0)
         return Fields(result, {part.name: part.model_kernel(others[part.name]) for part in self._components}).flat()
 
     def _parts(self, vector: Real) -> tuple[Complex, Mapping[str, Real]]:

@@ -7,8 +7,10 @@ from functools import partial
 import numpy as np
 
 from ase_adaptive.basis.atomic_functions import AtomicFunctions
-from ase_adaptive.basis.basis import Block
+from ase_adaptive.basis.basis import Basis, Block
+from ase_adaptive.basis.projectors_on_grid import ProjectorsOnGrid
 from ase_adaptive.basis.sphere import Sphere
+from ase_adaptive.basis.transforms import Transforms
 from ase_adaptive.crystal.structure import Structure
 from ase_adaptive.electrons.bands import Bands, Electrons
 from ase_adaptive.electrons.fields import Fields
@@ -19,10 +21,10 @@ from ase_adaptive.runtime.threads import Team
 from ase_adaptive.terms.base import Operator, Term, sum_over_blocks
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Combination:
     channel: Channel
-    coefficients: Real
+    coefficients: tuple[float, ...]
 
     @property
     def l(self) -> int:
@@ -44,7 +46,9 @@ def uncoupled(channels: tuple[Channel, ...]) -> list[tuple[float, RadialFunction
     result: list[tuple[float, RadialFunction]] = []
     for channel in channels:
         strengths, vectors = np.linalg.eigh(channel.coupling)
-        result += [(s, Combination(channel, vector)) for s, vector in zip(strengths, vectors.T, strict=True) if s]
+        result += [
+            (s, Combination(channel, tuple(vector))) for s, vector in zip(strengths, vectors.T, strict=True) if s
+        ]
     return result
 
 
@@ -57,12 +61,21 @@ class NonlocalPseudo(Term):
         diagonal = {pseudo: uncoupled(pseudo.channels) for pseudo in structure.species}
         self.projectors = AtomicFunctions(structure, {p: [radial for _, radial in d] for p, d in diagonal.items()})
         self._strengths = np.array([diagonal[structure.pseudos[a]][n][0] for a, n, _, _ in self.projectors.labels])
-        self._structure = structure
+        self._structure, self._diagonal = structure, diagonal
+        self._on_grid: tuple[Transforms, ProjectorsOnGrid | None] | None = None
+
+    def on_coarse_grid(self, basis: Basis) -> ProjectorsOnGrid | None:
+        """If that is the quicker way to act on the eigensolver's corrections."""
+        transforms = basis.coarse_transforms
+        if self._on_grid is None or self._on_grid[0] is not transforms:
+            arguments = transforms, self._structure, self._diagonal, basis.ecut, basis.whole_spheres
+            self._on_grid = transforms, ProjectorsOnGrid.if_quicker(*arguments) if basis.single else None
+        return self._on_grid[1]
 
     def operator(self, potential: Fields) -> Operator:
         def parts(spin: int, sphere: Sphere, team: Team) -> list[Separable]:
             rows = partial(self.projectors.cached_rows, sphere, team=team)
-            return [Separable(rows, self._strengths)] if len(self.projectors) else []
+            return [Separable(rows, self._strengths, may_be_on_grid=True)] if len(self.projectors) else []
 
         return parts
 

@@ -41,7 +41,7 @@ def _differentiate(
     for point in code.range(0, points, LANES):
         places = [[(spin * components + c) * points + point for c in range(components)] for spin in range(spins)]
         given = np.array([[array.vector(place, LANES) for place in row] for row in places])
-        rho, gradient = given[:, 0], given[:, 1:]
+        rho, gradient = list(given[:, 0]), given[:, 1:]
         pairs = [(0, 0), (0, 1), (1, 1)][: 2 * spins - 1] if functional.uses_gradient else []
         sigma = [gradient[s] @ gradient[t] for s, t in pairs]
         e, *derivatives = _odd_extension(code, functional, rho, sigma) if odd else _evaluate(functional, rho, sigma)
@@ -72,8 +72,8 @@ def _odd_extension(code: Code, functional: BuiltIn, rho: Sequence[Value], sigma:
     positive = reduce(or_, [value > 0 for value in rho])
     sign = where(positive, one, where(negative, -one, one))
     if len(rho) == 1:
-        energy, d_rho, *d_sigma = _evaluate(functional, [sign * rho[0]], sigma)
-        return [sign * energy, d_rho, *(sign * value for value in d_sigma)]
+        energy, potential, *d_sigma = _evaluate(functional, [sign * rho[0]], sigma)
+        return [sign * energy, potential, *(sign * value for value in d_sigma)]
     mixed = negative & positive
     totals = [code.variable(one.like(0)) for _ in range(3 + len(sigma))]
     for turn in code.range(0, 1 + mixed.any_lane()):

@@ -1,7 +1,7 @@
 """What all kernels have in common. They see the axes in their own order, the longest last."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from ase_adaptive.numerics.arrays import Array, Integers, Real
 from ase_adaptive.runtime.threads import Scratch
@@ -17,6 +17,18 @@ class Box:
     shift: tuple[float, ...] = (0.0, 0.0, 0.0)
     origin: tuple[float, ...] = (0.0, 0.0, 0.0)
     hartley: bool = True  # if not, the potential is even about the origin, and exp serves as well as cos + sin
+
+    @property
+    def width(self) -> tuple[int, ...]:
+        """The most waves along each axis."""
+        return tuple(min(2 * reach + 1, size) for reach, size in zip(self.reach, self.shape, strict=True))
+
+
+class Filter(NamedTuple):
+    """A factor for each entry of a field. On the way back from the grid, its conjugate applies."""
+
+    values: Real
+    imaginary: bool = False  # whether the factors are i times the values, as in a derivative
 
 
 class Kernel(Protocol):

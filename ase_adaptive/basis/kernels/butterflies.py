@@ -1,4 +1,4 @@
-"""Short Fourier transforms, written out in full for a compiled kernel. A term that is known to be zero costs nothing."""
+"""Short Fourier transforms, written out in full for a compiled kernel. A term known to be zero costs nothing."""
 
 import cmath
 import math

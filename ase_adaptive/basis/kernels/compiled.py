@@ -4,18 +4,18 @@ The coefficients sit in one corner of the grid. That multiplies the values by a 
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from ase_adaptive.basis.kernels import lines
 from ase_adaptive.basis.kernels.base import Box
-from ase_adaptive.basis.kernels.butterflies import Pair
-from ase_adaptive.basis.kernels.sticks import Stages, Sticks, from_slabs, in_slabs
+from ase_adaptive.basis.kernels.rows import Form, Rows, complex_at, form_of, packed_rows, set_complex
+from ase_adaptive.basis.kernels.sticks import Sticks, StickTables, from_slabs, in_slabs
 from ase_adaptive.jit.code import Code
 from ase_adaptive.jit.compiler import compiled
-from ase_adaptive.jit.values import Integers, Pointer, Reals, Value, minimum, where
-from ase_adaptive.numerics import arrays
-from ase_adaptive.numerics.arrays import Array, Real
+from ase_adaptive.jit.values import Pointer, Reals, Value
+from ase_adaptive.numerics.arrays import Array, Integers, Real
 from ase_adaptive.runtime.threads import Scratch
 
 
@@ -23,11 +23,9 @@ class CompiledKernel:
     def __init__(self, box: Box) -> None:
         self.box = box
         self._real: np.dtype = np.finfo(box.dtype).dtype
-        self._width = tuple(min(2 * reach + 1, size) for reach, size in zip(box.reach, box.shape, strict=True))
-        self._form = "complex" if self._real != box.dtype else "hartley" if box.hartley else "real"
 
-    def locate(self, miller: arrays.Integers) -> Sticks:
-        return Sticks(miller - miller.min(axis=0), self.box.shape, self._width, self._real)
+    def locate(self, miller: Integers) -> Sticks:
+        return Sticks(miller - miller.min(axis=0), self.box.shape, self.box.width, self._real)
 
     def arrange(self, values: Real) -> Array:
         return in_slabs(values, self._real)
@@ -47,81 +45,47 @@ class CompiledKernel:
     def _run(
         self, action: Callable, rows: Array, sticks: Sticks, values: Array, out: Array | None, scratch: Scratch
     ) -> None:
-        source, target = (self._checked(array, len(rows), sticks) for array in (rows, rows if out is None else out))
-        work = (
-            scratch.array("pair", (sticks.count, 2), self._real),
-            sticks.bundle(scratch),
-            sticks.prepare(scratch.array("sticks", sticks.shape, self._real)),
-            sticks.plane(scratch),
+        kernel = compiled(_orbitals, self._real, form=form_of(self.box), and_back=out is not None)
+        kernel(
+            sticks.tables,
+            sticks.planes.line_kernel(action, sticks.planes.x),
+            values,
+            packed_rows(rows, rows if out is None else out, sticks.waves, self.box),
+            scratch.array("pair", (sticks.waves, 2), self._real),
+            *sticks.work_arrays(scratch),
         )
-        kernel = compiled(_orbitals, self._real, form=self._form, and_back=out is not None)
-        kernel(sticks.plan, sticks.along_x(action), values, len(rows), sticks.count, *source, *target, *work)
-
-    def _checked(self, rows: Array, count: int, sticks: Sticks) -> tuple[Array, int]:
-        """The rows and their distance in reals. Compiled code would overrun any other layout."""
-        if (rows.shape, rows.dtype, rows[:1].flags.c_contiguous) != ((count, sticks.count), self.box.dtype, True):
-            raise ValueError(f"Rows of shape {rows.shape}, strides {rows.strides} and type {rows.dtype} do not fit.")
-        return rows, rows.strides[0] // self._real.itemsize
 
 
 def _orbitals(
     code: Code,
-    plan: Integers,
+    sticks: StickTables,
     action: Value,
     values: Reals,
-    count: Value,
-    waves: Value,
-    rows: Reals,
-    row_step: Value,
-    out: Reals,
-    out_step: Value,
+    rows: Rows,
     pair: Reals,
     bundle: Reals,
-    sticks: Reals,
+    slabs: Reals,
     plane: Reals,
     *,
-    form: str,
+    form: Form,
     and_back: bool,
 ) -> None:
-    stages = Stages(code, plan)
-    sizes = stages.sizes
-
     def transform(source: Pointer, target: Pointer) -> None:
-        def set_wave(wave: Value, value: Pair) -> None:
-            target[2 * wave], target[2 * wave + 1] = value
-
-        for number in code.range(0, sizes.bundles):
-            stages.to_sticks(lambda wave: Pair(source[2 * wave], source[2 * wave + 1]), number, bundle, sticks)
-        for slab in code.range(0, sizes.slabs):
-            stages.to_plane(sticks + slab * sizes.slab, plane)
-            stages.along_x(action, plane, values + slab * sizes.x_points * sizes.y_points * code.lanes)
-            if and_back:
-                stages.from_plane(sticks + slab * sizes.slab, plane)
+        sticks.to_sticks(code, partial(complex_at, source), bundle, slabs)
+        sticks.in_planes(code, action, sticks.slabs, slabs, plane, values, "in, out" if and_back else "in")
         if and_back:
-            for number in code.range(0, sizes.bundles):
-                stages.from_sticks(set_wave, number, bundle, sticks)
+            sticks.from_sticks(code, partial(set_complex, target), bundle, slabs)
 
     if form == "complex":
-        for row in code.range(0, count):
-            transform(rows + row * row_step, out + row * out_step)
+        for row in code.range(0, rows.count):
+            transform(rows.source(row), rows.target(row))
         return
-
-    def changed_basis(at: Callable[[Value], Pair], wave: Value, sign: int) -> Pair:
-        """Between cos + sin and exp, as in ``Sphere.to_plane_waves``."""
-        if form != "hartley":
-            return at(wave)
-        return at(wave).times(Pair(0.5, -0.5 * sign)).plus(at(waves - 1 - wave).times(Pair(0.5, 0.5 * sign)))
-
     # Two real orbitals go through as one complex one. The last of an odd number is paired with zeros.
-    for row in code.range(0, count, 2):
-        other = minimum(row + 1, count - 1)
-        a, b = rows + row * row_step, rows + other * row_step
-        for wave in code.range(0, waves):
-            both = changed_basis(lambda g, a=a, b=b, has=other > row: Pair(a[g], where(has, b[g], 0)), wave, 1)
-            pair[2 * wave], pair[2 * wave + 1] = both
+    for row in code.range(0, rows.count, 2):
+        for wave in code.range(0, rows.waves):
+            set_complex(pair, wave, rows.changed_basis(form, partial(rows.real_pair, row), wave, to_exponentials=True))
         transform(pair, pair)
         if and_back:
-            for wave in code.range(0, waves):
-                first, second = changed_basis(lambda g: Pair(pair[2 * g], pair[2 * g + 1]), wave, -1)
-                out[other * out_step + wave] = second
-                out[row * out_step + wave] = first
+            for wave in code.range(0, rows.waves):
+                both = rows.changed_basis(form, partial(complex_at, pair), wave, to_exponentials=False)
+                rows.set_real_pair(row, wave, both)

@@ -72,7 +72,6 @@ class FftwKernel:
     def __init__(self, box: Box, measure: bool) -> None:
         self.box = box
         self._real: np.dtype = np.zeros(0, box.dtype).real.dtype
-        self._width = [min(2 * reach + 1, size) for reach, size in zip(box.reach, box.shape, strict=True)]
         self._plans = Plans(measure)
 
     def locate(self, miller: Integers) -> Integers:
@@ -110,4 +109,4 @@ class FftwKernel:
 
     def _filled_parts(self, values: Array) -> list[Array]:
         """The lines to transform along x, y and z."""
-        return [values, values[: self._width[0]], values[: self._width[0], : self._width[1]]]
+        return [values, values[: self.box.width[0]], values[: self.box.width[0], : self.box.width[1]]]

@@ -1,149 +1,154 @@
-"""The compiled FFT for fields, in double precision.
+"""The compiled FFT for fields.
 
 A real function is the real part of the sum over its half sphere. That sphere is halved along the grid's last axis, so
 the kernels take the axes in reverse: values have the shape (slab of the first axis, second axis, third axis, lane).
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from ase_adaptive.basis.kernels import lines
+from ase_adaptive.basis.kernels.base import Filter
 from ase_adaptive.basis.kernels.butterflies import Pair
-from ase_adaptive.basis.kernels.sticks import Stages, Sticks
-from ase_adaptive.jit.code import VECTOR_BYTES, Code
+from ase_adaptive.basis.kernels.rows import complex_at, set_complex
+from ase_adaptive.basis.kernels.sticks import Sticks, StickTables, in_slabs
+from ase_adaptive.jit.code import Code
 from ase_adaptive.jit.compiler import compiled
-from ase_adaptive.jit.values import Integers, Reals, Value, where
-from ase_adaptive.numerics import arrays
-from ase_adaptive.numerics.arrays import Array, Complex, Real
+from ase_adaptive.jit.values import DOUBLE, Doubles, Reals, Value, where
+from ase_adaptive.numerics.arrays import Array, Complex, Integers, Real
 from ase_adaptive.runtime.threads import Scratch
-
-DOUBLE = np.dtype(float)
 
 
 class FieldKernel:
-    """Each half of the way, between waves and sticks and between sticks and values, can be taken alone."""
+    """Each half of the way, between waves and slabs and between slabs and values, can be taken alone.
 
-    def __init__(self, miller: arrays.Integers, shape: tuple[int, ...], volume: float) -> None:
+    Fields are in double precision, and all else in that of the kernel.
+    """
+
+    def __init__(self, miller: Integers, shape: tuple[int, ...], volume: float, real: type = float) -> None:
         indices = miller[:, ::-1].astype(np.int32)
         for axis in 1, 2:
             indices[:, axis] += np.int32(shape[2 - axis]) * (indices[:, axis] < 0)
-        self.shape, self._volume = shape, volume
-        self._sticks = Sticks(indices, shape[::-1], (int(indices[:, 0].max()) + 1, shape[1], shape[0]), DOUBLE)
-        self.sticks_shape, self.slab_shape = self._sticks.shape, (*shape[1:], VECTOR_BYTES // DOUBLE.itemsize)
+        self.shape, self._real = shape, np.dtype(real)
+        self._sticks = Sticks(indices, shape[::-1], (int(indices[:, 0].max()) + 1, shape[1], shape[0]), self._real)
+        self._planes = self._sticks.planes
+        self.slabs_shape, self.values_shape = self._sticks.slabs_shape, (*shape[1:], self._planes.lanes)
+        scale = np.sqrt(volume * np.array([1, 2]))  # the grid's, for G = 0 and for the others
+        self._scales = {True: scale / volume, False: scale / math.prod(shape)}
 
     def to_real(self, field: Complex) -> Real:
-        values = np.empty(self.shape)
-        scratch, sticks, slab = Scratch(), np.empty(self.sticks_shape), np.empty((1, *self.slab_shape))
-        self.to_sticks(field, None, sticks, scratch)
-        for number, planes in self._by_slab(values):
-            self.to_values(sticks[number : number + 1], slab, scratch)
+        result, scratch = np.empty(self.shape), Scratch()
+        slabs, values = np.empty(self.slabs_shape, self._real), np.empty((1, *self.values_shape), self._real)
+        self.to_slabs(field, None, slabs, scratch)
+        for number, planes in self._by_slab(result):
+            self.to_values(slabs[number : number + 1], values, scratch)
             for lane, plane in enumerate(planes):
-                plane[...] = slab[0, ..., lane]
-        return values
+                plane[...] = values[0, ..., lane]
+        return result
 
-    def to_fourier(self, values: Array) -> Complex:
-        field = np.zeros(self._sticks.count, complex)
-        scratch, sticks, slab = Scratch(), np.empty(self.sticks_shape), np.empty((1, *self.slab_shape))
-        for number, planes in self._by_slab(values):
-            slab[..., len(planes) :] = 0
+    def to_fourier(self, given: Array) -> Complex:
+        field, scratch = np.zeros(self._sticks.waves, complex), Scratch()
+        slabs, values = np.empty(self.slabs_shape, self._real), np.zeros((1, *self.values_shape), self._real)
+        for number, planes in self._by_slab(given):
             for lane, plane in enumerate(planes):
-                slab[0, ..., lane] = plane
-            self.from_values(sticks[number : number + 1], slab, scratch)
-        self.add_from_sticks(field, None, sticks, scratch)
+                values[0, ..., lane] = plane
+            self.from_values(slabs[number : number + 1], values, scratch)
+        self.add_from_slabs(field, None, slabs, scratch)
         return field
 
+    def arrange(self, values: Real) -> Array:
+        return in_slabs(values.T, self._real)
+
+    def multiplied(self, field: Complex, factors: Filter | None, arranged: Array, scratch: Scratch) -> Complex:
+        """The field, filtered, times the arranged values at each point, and filtered back."""
+        result, slabs = np.zeros(len(field), complex), scratch.array("slabs", self.slabs_shape, self._real)
+        self.to_slabs(field, factors, slabs, scratch)
+        self._in_planes(lines.multiply_real_parts, "in, out", slabs, arranged, scratch)
+        self.add_from_slabs(result, factors, slabs, scratch)
+        return result
+
+    def to_slabs(self, field: Complex, factors: Filter | None, slabs: Array, scratch: Scratch) -> None:
+        self._along_z(np.ascontiguousarray(field, complex), factors, slabs, scratch, to_slabs=True)
+        self._planes.with_zeros(slabs)
+
+    def add_from_slabs(self, field: Complex, factors: Filter | None, slabs: Array, scratch: Scratch) -> None:
+        self._along_z(field, factors, slabs, scratch, to_slabs=False)
+
+    def to_values(self, slabs: Array, values: Array, scratch: Scratch) -> None:
+        """Of any run of slabs. Lanes beyond the end of the grid get zeros, and are ignored on the way back."""
+        self._in_planes(lines.write_real_parts, "in", slabs, values, scratch)
+
+    def from_values(self, slabs: Array, values: Array, scratch: Scratch) -> None:
+        self._in_planes(lines.read_real_parts, "out", slabs, values, scratch)
+
     def _by_slab(self, values: Array) -> Iterator[tuple[int, Array]]:
-        lanes = self.slab_shape[-1]
+        lanes = self._planes.lanes
         return enumerate(values[start : start + lanes] for start in range(0, len(values), lanes))
 
-    def to_sticks(self, field: Complex, g: Real | None, sticks: Real, scratch: Scratch) -> None:
-        """With ``g``, one component of each wave vector, for the derivative in that direction."""
-        self._along_z(np.ascontiguousarray(field, complex), g, sticks, scratch, to_sticks=True)
-        self._sticks.prepare(sticks)
+    def _along_z(self, field: Complex, factors: Filter | None, slabs: Array, scratch: Scratch, to_slabs: bool) -> None:
+        _check(field, (self._sticks.waves,), complex)
+        _check(slabs, self.slabs_shape, self._real)
+        weights = field if factors is None else _check(factors.values, field.shape, float)
+        kernel = compiled(_along_z, self._real, to_slabs=to_slabs, imaginary=factors and factors.imaginary)
+        kernel(self._sticks.tables, field, weights, self._scales[to_slabs], self._sticks.work_bundle(scratch), slabs)
 
-    def add_from_sticks(self, field: Complex, g: Real | None, sticks: Real, scratch: Scratch) -> None:
-        """With ``g``, minus the derivative is added."""
-        self._along_z(field, g, sticks, scratch, to_sticks=False)
-
-    def to_values(self, sticks: Real, slabs: Real, scratch: Scratch) -> None:
-        """Of any run of slabs. Lanes beyond the end of the grid get zeros."""
-        self._in_planes(sticks, slabs, scratch, to_values=True)
-
-    def from_values(self, sticks: Real, slabs: Real, scratch: Scratch) -> None:
-        self._in_planes(sticks, slabs, scratch, to_values=False)
-
-    def _along_z(self, field: Complex, g: Real | None, sticks: Real, scratch: Scratch, to_sticks: bool) -> None:
-        _check(field, (self._sticks.count,), complex)
-        _check(sticks, self.sticks_shape, float)
-        if g is not None:
-            _check(g, field.shape, float)
-        # Grid.scale, for G = 0 and for the others.
-        scales = np.sqrt(self._volume * np.array([1, 2])) / (self._volume if to_sticks else math.prod(self.shape))
-        kernel = compiled(_along_z, DOUBLE, to_sticks=to_sticks, derivative=g is not None)
-        kernel(self._sticks.plan, field, 0 if g is None else g, scales, self._sticks.bundle(scratch), sticks)
-
-    def _in_planes(self, sticks: Real, slabs: Real, scratch: Scratch, to_values: bool) -> None:
-        _check(sticks, (len(slabs), self.sticks_shape[1]), float)
-        _check(slabs, (len(slabs), *self.slab_shape), float)
-        action = self._sticks.along_x(lines.write_real_parts if to_values else lines.read_real_parts)
-        kernel = compiled(_in_planes, DOUBLE, to_values=to_values)
-        kernel(self._sticks.plan, action, len(slabs), sticks, self._sticks.plane(scratch), slabs)
+    def _in_planes(self, action: Callable, ways: str, slabs: Array, values: Array, scratch: Scratch) -> None:
+        _check(slabs, (len(values), self.slabs_shape[1]), self._real)
+        _check(values, (len(values), *self.values_shape), self._real)
+        along_x, plane = self._planes.line_kernel(action, self._planes.x), self._planes.work_plane(scratch)
+        compiled(_in_planes, self._real, ways=ways)(self._sticks.tables, along_x, len(slabs), slabs, plane, values)
 
 
-def _check(array: Array, shape: tuple[int, ...], dtype: type) -> None:
+def _check(array: Array, shape: tuple[int, ...], dtype: type | np.dtype) -> Array:
     """Compiled code would overrun any other layout."""
     if (array.shape, array.dtype, array.flags.c_contiguous) != (shape, dtype, True):
         raise ValueError(f"Expected a contiguous array of shape {shape}, but got {array.shape} of {array.dtype}.")
+    return array
 
 
 def _along_z(
     code: Code,
-    plan: Integers,
-    field: Reals,
-    g: Reals,
-    scales: Reals,
+    sticks: StickTables,
+    field: Doubles,
+    weights: Doubles,
+    scales: Doubles,
     bundle: Reals,
-    sticks: Reals,
+    slabs: Reals,
     *,
-    to_sticks: bool,
-    derivative: bool,
+    to_slabs: bool,
+    imaginary: bool | None,
 ) -> None:
-    stages, of_zero, of_others = Stages(code, plan), scales[0], scales[1]
+    """``imaginary`` is None without a filter."""
+    of_zero, of_others = scales[0], scales[1]
 
-    def factor(wave: Value, sign: int) -> Pair:
-        return Pair(0, sign * of_others * g[wave]) if derivative else Pair(where(wave > 0, of_others, of_zero), 0)
+    def factor(wave: Value) -> Pair:
+        size = where(wave > 0, of_others, of_zero) * (1 if imaginary is None else weights[wave])
+        return Pair(0, size if to_slabs else -size) if imaginary else Pair(size, 0)
 
-    def entry(wave: Value) -> Pair:
-        return Pair(field[2 * wave], field[2 * wave + 1])
+    def filtered(wave: Value) -> Pair:
+        return Pair(*(part.cast("fptrunc", code.real) for part in complex_at(field, wave).times(factor(wave))))
 
     def add(wave: Value, value: Pair) -> None:
-        field[2 * wave], field[2 * wave + 1] = entry(wave).plus(value.times(factor(wave, -1)))
+        widened = Pair(*(part.cast("fpext", DOUBLE) for part in value))
+        set_complex(field, wave, complex_at(field, wave).plus(widened.times(factor(wave))))
 
-    for number in code.range(0, stages.sizes.bundles):
-        if to_sticks:
-            stages.to_sticks(lambda wave: entry(wave).times(factor(wave, 1)), number, bundle, sticks)
-        else:
-            stages.from_sticks(add, number, bundle, sticks)
+    if to_slabs:
+        sticks.to_sticks(code, filtered, bundle, slabs)
+    else:
+        sticks.from_sticks(code, add, bundle, slabs)
 
 
 def _in_planes(
     code: Code,
-    plan: Integers,
+    sticks: StickTables,
     action: Value,
-    slabs: Value,
-    sticks: Reals,
+    count: Value,
+    slabs: Reals,
     plane: Reals,
     values: Reals,
     *,
-    to_values: bool,
+    ways: str,
 ) -> None:
-    stages = Stages(code, plan)
-    sizes = stages.sizes
-    for slab in code.range(0, slabs):
-        if to_values:
-            stages.to_plane(sticks + slab * sizes.slab, plane)
-        stages.along_x(action, plane, values + slab * sizes.x_points * sizes.y_points * code.lanes)
-        if not to_values:
-            stages.from_plane(sticks + slab * sizes.slab, plane)
+    sticks.in_planes(code, action, count, slabs, plane, values, ways)

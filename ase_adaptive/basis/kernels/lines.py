@@ -96,11 +96,11 @@ class _Passes:
         for c in self._code.range(0, self._axis.outer):
             self._set_values(c, [value_at(point) for point in self._numbers(c)])
 
-    def multiply_points(self, factor_at: Callable[[Value], Value]) -> None:
+    def change_points(self, change: Callable[[Value, Pair], Pair]) -> None:
         """Between the two. The values never leave the registers."""
         for c in self._code.range(0, self._axis.outer):
             both = zip(self._numbers(c), self._values(c), strict=True)
-            self._set_values(c, [value.times(Pair(factor_at(point), 0)) for point, value in both])
+            self._set_values(c, [change(point, value) for point, value in both])
 
     def _numbers(self, c: Value) -> list[Value]:
         return [c + self._axis.outer * d for d in range(self._axis.inner)]
@@ -137,13 +137,22 @@ def to_waves(code: Code, waves: Reals, wave_at: Indices, points: Reals, point_at
     passes.write_waves(waves, wave_at)
 
 
-# The four things that can happen along the last axis, where a real array has a vector for each point.
+# What can happen along the last axis. The values have a vector for each point, or an element if they are complex.
 
 
 def multiply(code: Code, waves: Reals, read_at: Indices, write_at: Indices, values: Reals, *, axis: Axis) -> None:
     passes = _Passes(code, axis)
     passes.read_waves(waves, read_at)
-    passes.multiply_points(lambda point: values.vector(point * code.lanes, code.lanes))
+    passes.change_points(lambda point, value: value.times(Pair(values.vector(point * code.lanes, code.lanes), 0)))
+    passes.write_waves(waves, write_at)
+
+
+def multiply_real_parts(
+    code: Code, waves: Reals, read_at: Indices, write_at: Indices, values: Reals, *, axis: Axis
+) -> None:
+    passes = _Passes(code, axis)
+    passes.read_waves(waves, read_at)
+    passes.change_points(lambda point, value: Pair(value.real * values.vector(point * code.lanes, code.lanes), 0))
     passes.write_waves(waves, write_at)
 
 
@@ -164,4 +173,17 @@ def write_real_parts(code: Code, waves: Reals, read_at: Indices, _: Indices, val
 def read_real_parts(code: Code, waves: Reals, _: Indices, write_at: Indices, values: Reals, *, axis: Axis) -> None:
     passes = _Passes(code, axis)
     passes.set_points(lambda point: Pair(values.vector(point * code.lanes, code.lanes), 0))
+    passes.write_waves(waves, write_at)
+
+
+def write_values(code: Code, waves: Reals, read_at: Indices, _: Indices, values: Reals, *, axis: Axis) -> None:
+    passes = _Passes(code, axis)
+    passes.read_waves(waves, read_at)
+    for point, value in passes.points():
+        store(code, values, point * (2 * code.lanes), value)
+
+
+def read_values(code: Code, waves: Reals, _: Indices, write_at: Indices, values: Reals, *, axis: Axis) -> None:
+    passes = _Passes(code, axis)
+    passes.set_points(lambda point: load(code, values, point * (2 * code.lanes)))
     passes.write_waves(waves, write_at)
