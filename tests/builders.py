@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pytest
 
 from ase_adaptive.basis.basis import Basis, Block
 from ase_adaptive.basis.grid import Grid, default_shape
@@ -12,12 +13,14 @@ from ase_adaptive.crystal.kpoints import KPoints
 from ase_adaptive.electrons.bands import Bands
 from ase_adaptive.electrons.occupations import Occupations
 from ase_adaptive.electrons.overlap import Overlap
+from ase_adaptive.jit import can_compile
 from ase_adaptive.numerics.arrays import Array, Real
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.pseudo.library import load_pseudopotentials
 from ase_adaptive.runtime.ranks import Ranks
 from ase_adaptive.runtime.threads import Team
 
+needs_compiler = pytest.mark.skipif(not can_compile(), reason="needs llvmlite")
 SKEWED = np.array([[5.3, 0.4, -0.3], [1.2, 5.9, 0.5], [-0.8, 1.0, 6.6]])
 
 

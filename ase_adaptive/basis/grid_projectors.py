@@ -1,7 +1,7 @@
 """Projectors on the points of a coarse grid, where each reaches only those near its atom.
 
 They cost the same for each atom however large the cell is. They are right to about a per cent, which is enough for the
-eigensolver's corrections. The radial functions are fitted as by King-Smith, Payne and Lin, Phys. Rev. B 44, 13063 (1991).
+eigensolver's corrections. Their shapes are fitted after King-Smith, Payne and Lin, Phys. Rev. B 44, 13063 (1991).
 """
 
 import itertools

@@ -4,6 +4,7 @@ This module is cheap to import. The others need llvmlite, so ask ``can_compile``
 """
 
 import os
+import sys
 from functools import cache
 
 from ase_adaptive.errors import BadInput
@@ -21,6 +22,8 @@ def can_compile() -> bool:
 
 @cache
 def _llvm_works() -> bool:
+    if sys.platform == "win32":  # the kernels' large stack frames have not been tried there
+        return False
     try:
         import llvmlite.binding
 

@@ -46,7 +46,7 @@ class Code:
         self._builder.ret_void()
         return str(self.module)
 
-    def typed(self, integer: Value, kind: type) -> Any:
+    def typed(self, integer: Value, kind: Any) -> Any:
         """An integer as itself, as a pointer of this kind, or as the record that it points to."""
         if kind is Value:
             return integer

@@ -55,7 +55,7 @@ def _loaded(description: Callable[..., None], precision: np.dtype, constants: tu
     identity = description.__name__, precision.name, constants, sources, __version__, llvmlite.__version__, _processor()
     name = f"{description.__name__}_{hashlib.sha256(repr(identity).encode()).hexdigest()[:24]}"
     # Machine code is run, so each user trusts only their own, even in a shared cache.
-    path = cache_directory() / f"kernels-{_user()}" / name
+    path = cache_directory() / f"kernels-{os.geteuid()}" / name
     if (machine_code := _recall(path)) is None:
         code = Code(name, len(kinds), precision)
         description(code, *map(code.typed, code.arguments, kinds), **dict(constants))
@@ -108,11 +108,6 @@ def _digest_of_sources(folder: Path) -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))).hexdigest()
 
 
-def _user() -> int:
-    """Windows has no such numbers, and gives every file the owner 0."""
-    return os.geteuid() if hasattr(os, "geteuid") else 0
-
-
 def _recall(path: Path) -> bytes | None:
     """A missing, damaged or foreign entry costs only time."""
     try:
@@ -120,7 +115,7 @@ def _recall(path: Path) -> bytes | None:
             owner, digest, machine_code = os.fstat(stream.fileno()).st_uid, stream.read(DIGEST_BYTES), stream.read()
     except OSError:
         return None
-    return machine_code if owner == _user() and digest == _digest(path, machine_code) else None
+    return machine_code if owner == os.geteuid() and digest == _digest(path, machine_code) else None
 
 
 def _remember(path: Path, machine_code: bytes) -> None:

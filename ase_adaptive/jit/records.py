@@ -1,6 +1,6 @@
 """Many sizes and tables as one argument of a kernel."""
 
-from typing import Any, Protocol
+from typing import Any, NoReturn, Protocol
 
 import numpy as np
 
@@ -21,7 +21,7 @@ def as_integer(argument: Argument) -> int:
 
 
 class Record:
-    """A subclass annotates its fields like the arguments of a kernel. ``packed`` fills them, and a kernel reads them."""
+    """A subclass annotates its fields like arguments of a kernel. ``packed`` fills them, and a kernel reads them."""
 
     @classmethod
     def packed(cls, **fields: Any) -> "Packed":
@@ -37,3 +37,6 @@ class Packed:
     def __init__(self, fields: list[Argument]) -> None:
         self._fields, self._integers = fields, np.array([as_integer(field) for field in fields], np.int64)
         self.address = as_integer(self._integers)
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("A kernel's tables hold addresses, so they cannot be copied or pickled.")

@@ -11,6 +11,8 @@ from ase_adaptive.pseudo.augmentation import Augmentation
 class RadialFunction(Protocol):
     """The radial part f(r) of f(r) Y_lm(r̂), as seen in reciprocal space."""
 
+    def __hash__(self) -> int: ...
+
     @property
     def l(self) -> int:
         """The angular momentum."""

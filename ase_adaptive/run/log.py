@@ -24,7 +24,12 @@ from ase_adaptive.run.solution import Solution
 from ase_adaptive.version import __version__
 from ase_adaptive.warnings import OutputWarning
 
-TRANSFORM_METHODS = {"matrix": "matrix products", "hybrid": "matrix products and FFTW", "fftw": "FFTW"}
+TRANSFORM_METHODS = {
+    "matrix": "matrix products",
+    "hybrid": "matrix products and FFTW",
+    "fftw": "FFTW",
+    "compiled": "FFTs made for this processor",
+}
 
 
 @dataclass

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 
 from ase_adaptive.basis import pointwise as module
-from tests.builders import SKEWED, grid_for
+from tests.builders import SKEWED, grid_for, needs_compiler
 
 
 @pytest.mark.parametrize("shape", [(12, 15, 16), (13, 14, 17)])
 @pytest.mark.parametrize("with_gradient", [False, True])
-def test_it_equals_one_whole_transform_for_each_component(shape, with_gradient, team, monkeypatch):
+@pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=needs_compiler)])
+def test_it_equals_one_whole_transform_for_each_component(shape, with_gradient, compiled, team, monkeypatch):
     monkeypatch.setattr(module, "POINTS_AT_ONCE", 1100)
     grid = grid_for(SKEWED, 5.0, shape)
     fields = np.array([grid.to_fourier(values) for values in np.random.default_rng(0).normal(size=(2, *shape))])
@@ -26,6 +27,8 @@ def test_it_equals_one_whole_transform_for_each_component(shape, with_gradient, 
         sum(d.conj() * grid.to_fourier(v.reshape(shape)) for d, v in zip(derivatives, of_field, strict=True))
         for of_field in values
     ]
+    monkeypatch.setattr("ase_adaptive.basis.grid.WORTH_COMPILING", 0 if compiled else np.inf)
+    assert bool(grid.kernel()) == compiled
     fused, parts = module.pointwise(grid, fields, with_gradient, function, team)
     assert len(parts) > 2 and sum(parts) == pytest.approx(total, rel=1e-12)
     np.testing.assert_allclose(fused, plain, atol=1e-11)

@@ -9,9 +9,10 @@ from ase_adaptive.basis.sphere import Form, Sphere
 from ase_adaptive.basis.transforms import METHODS, LocalPotential, Method, Transforms, sum_squares
 from ase_adaptive.numerics.arrays import Array, Complex, Real
 from ase_adaptive.runtime.threads import Team
-from tests.builders import SKEWED, grid_for, random_array
+from tests.builders import SKEWED, grid_for, needs_compiler, random_array
 
 ECUT = 4.0
+EVERY_METHOD = [pytest.param(method, marks=[needs_compiler] * (method == "compiled")) for method in METHODS]
 KPOINTS = {
     Form.COMPLEX: [[0.21, -0.43, 0.37], [0.5, 0.1, 0]],
     Form.INVERSION: [[0.21, -0.43, 0.37], [0.5, 0, 0.5], [0, 0, 0]],
@@ -86,7 +87,7 @@ def assert_close(found: Array, expected: Array, single: bool) -> None:
 
 @pytest.mark.parametrize("layout", GRIDS)
 @pytest.mark.parametrize("form", Form)
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", EVERY_METHOD)
 def test_kernels_match_numpy(method: Method, form: Form, layout: str, team: Team) -> None:
     case = Case(method, form, layout)
     for single, count in (False, 5), (True, 7), (False, 1), (True, 2):
@@ -104,7 +105,7 @@ def test_several_batches_and_pieces(method: Method, form: Form, monkeypatch: pyt
     case.check_sum_squares(False, 23, Team())
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", EVERY_METHOD)
 def test_centre_of_inversion_that_does_not_map_the_products_grid_onto_itself(method: Method) -> None:
     case = Case(method, Form.INVERSION, "y longest", np.full(3, 1 / 8))
     case.check_apply(False, 3, Team())

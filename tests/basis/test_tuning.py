@@ -9,9 +9,9 @@ from packaging.requirements import Requirement
 
 from ase_adaptive.basis import tuning
 from ase_adaptive.basis.sphere import Sphere
-from ase_adaptive.basis.transforms import METHODS, Transforms
+from ase_adaptive.basis.transforms import Transforms
 from ase_adaptive.errors import BadInput, MissingLibrary
-from tests.builders import SKEWED, grid_for
+from tests.builders import SKEWED, grid_for, needs_compiler
 from tests.calculations import run_script, silicon
 
 
@@ -28,6 +28,7 @@ def timed(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> list[str]:
     pytest.importorskip("pyfftw")
     monkeypatch.setenv("ASE_ADAPTIVE_CACHE", str(tmp_path / "cache"))
     monkeypatch.delenv(tuning.SWITCH, raising=False)
+    monkeypatch.setenv("ASE_ADAPTIVE_COMPILE", "0")
     methods, measure = [], tuning._seconds
 
     def seconds(transforms: Transforms, *others: object) -> float:
@@ -41,7 +42,7 @@ def timed(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> list[str]:
 
 def test_winner_is_timed_once_and_remembered(timed: list[str]) -> None:
     assert [tuned().method, tuned().method] == ["hybrid", "hybrid"]
-    assert timed == list(METHODS)
+    assert timed == list(tuning.TIMED)
 
 
 def test_small_job_is_not_timed(timed: list[str], tmp_path: Path) -> None:
@@ -59,14 +60,14 @@ def test_damaged_entry_is_replaced(timed: list[str], tmp_path: Path, damage: byt
     (entry,) = (tmp_path / "cache").rglob("*.json")
     entry.write_bytes(damage)
     assert tuned().method == "hybrid"
-    assert timed == 2 * list(METHODS)
+    assert timed == 2 * list(tuning.TIMED)
     assert json.loads(entry.read_bytes())["method"] == "hybrid"
 
 
 def test_cache_that_cannot_be_made_costs_only_time(timed: list[str], tmp_path: Path) -> None:
     (tmp_path / "cache").write_text("a file where the folder should be")
     assert [tuned().method, tuned().method] == ["hybrid", "hybrid"]
-    assert timed == 2 * list(METHODS)
+    assert timed == 2 * list(tuning.TIMED)
 
 
 def test_read_only_cache_costs_only_time(timed: list[str], monkeypatch: pytest.MonkeyPatch) -> None:
@@ -76,14 +77,27 @@ def test_read_only_cache_costs_only_time(timed: list[str], monkeypatch: pytest.M
     with monkeypatch.context() as patch:
         patch.setattr("os.mkdir", refuse)
         assert [tuned().method, tuned().method] == ["hybrid", "hybrid"]
-    assert timed == 2 * list(METHODS)
+    assert timed == 2 * list(tuning.TIMED)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", tuning.TIMED)
 def test_switch_fixes_the_method(timed: list[str], monkeypatch: pytest.MonkeyPatch, method: str) -> None:
     monkeypatch.setenv("ASE_ADAPTIVE_TRANSFORM", method.upper())
     assert tuned().method == method
     assert not timed
+
+
+@needs_compiler
+def test_compiled_transforms_need_no_timing(timed, monkeypatch):
+    monkeypatch.delenv("ASE_ADAPTIVE_COMPILE")
+    assert [tuned().method, tuned(orbitals=4).method] == ["compiled", "matrix"]
+    assert not timed
+
+
+def test_compiled_transforms_are_refused_by_name_where_there_are_none(timed, monkeypatch):
+    monkeypatch.setenv(tuning.SWITCH, "compiled")
+    with pytest.raises(MissingLibrary, match="llvmlite"):
+        tuned()
 
 
 def test_unknown_switch_lists_the_methods(monkeypatch: pytest.MonkeyPatch) -> None:
@@ -100,18 +114,19 @@ def test_without_pyfftw_a_remembered_choice_is_passed_over_and_kept(timed, monke
         patch.setenv(tuning.SWITCH, "hybrid")
         with pytest.raises(MissingLibrary, match="pip install pyfftw"):
             tuned()
-    assert tuned().method == "hybrid" and timed == list(METHODS)
+    assert tuned().method == "hybrid" and timed == list(tuning.TIMED)
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:ecut=.* is far below")
-def test_a_job_that_is_worth_timing_runs_without_pyfftw(tmp_path):
+def test_a_job_that_is_worth_timing_runs_without_pyfftw_and_llvmlite(tmp_path):
     script = """
 import sys
-sys.modules["pyfftw"] = None
+sys.modules["pyfftw"] = sys.modules["llvmlite"] = None
 from ase_adaptive.basis import tuning
+from tests.builders import needs_compiler
 from tests.calculations import silicon
-tuning.WORTH_TIMING = 0
+tuning.WORTH_TIMING = tuning.WORTH_COMPILING = 0
 print(silicon().get_potential_energy())
 """
     result = run_script(script, tmp_path)

@@ -53,7 +53,7 @@ class PlaneTables(Record):
 
 
 class Planes:
-    """For one sphere, whose waves have these ``indices`` in the box of the FFT, each under the ``width`` of its axis."""
+    """For a sphere whose waves have these ``indices`` in the box of the FFT, each under the ``width`` of its axis."""
 
     def __init__(self, indices: Array, shape: tuple[int, ...], width: tuple[int, ...], real: np.dtype) -> None:
         self.real, self.lanes = real, VECTOR_BYTES // real.itemsize
