@@ -111,7 +111,7 @@ def _fit(projectors: tuple[Projector, ...], wave_number: float, aliases: tuple[f
     # The share of the directions in which a wave vector of this length lies in the image of the orbitals' sphere.
     images = np.array(aliases)[:, None]
     share = (q < 1) + np.minimum((np.maximum(1 - (q - images) ** 2, 0) / (4 * q * images)).sum(axis=0), 1)
-    measure, q = np.sqrt((share + 1e-4) * dq) * q, q * wave_number
+    measure, q = np.sqrt((share + 1e-6) * dq) * q, q * wave_number
     strengths = np.array([abs(strength) * (2 * radial.l + 1) for strength, radial in projectors])
     targets = [measure * q**r.l * np.pad(r.form_factor(q[:NODES]), (0, NODES)) for _, r in projectors]
     norms = np.linalg.norm(targets, axis=1)
