@@ -177,7 +177,7 @@ class Model:
         )
         local = basis.team.share(
             lambda field, team: [
-                LocalPotential(how, grid, field[: len(grid)], team.size, also) for how, grid, also in grids
+                LocalPotential(how, grid, field[: len(grid)], team, also) for how, grid, also in grids
             ],
             list(potential.smooth),
         )

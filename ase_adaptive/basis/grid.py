@@ -17,6 +17,7 @@ from ase_adaptive.crystal.structure import reciprocal_cell
 from ase_adaptive.jit import can_compile
 from ase_adaptive.numerics.arrays import Array, Complex, Integers, Real
 from ase_adaptive.pseudo.base import RadialFunction
+from ase_adaptive.runtime.threads import Team
 
 if TYPE_CHECKING:
     from ase_adaptive.basis.kernels.fields import FieldKernel
@@ -136,29 +137,30 @@ class Grid:
         """∫ a b, summed over any leading axes."""
         return float(np.vdot(a, b).real)
 
-    def to_real(self, coefficients: Complex, shape: Shape | None = None, threads: int = 1) -> Real:
+    def to_real(self, coefficients: Complex, shape: Shape | None = None, team: Team | None = None) -> Real:
         """Values on this grid, or on one of another shape that holds the sphere."""
-        shape = shape or self.shape
+        shape, team = shape or self.shape, team or Team()
         if kernel := self.kernel(shape):
-            return kernel.to_real(coefficients)
+            return kernel.to_real(coefficients, team)
         box = self.scatter(coefficients, np.empty((*shape[:2], shape[2] // 2 + 1), complex))
         if math.prod(shape) > LARGE_GRID:
             import scipy.fft
 
-            box = scipy.fft.ifftn(box, axes=(0, 1), norm="forward", overwrite_x=True, workers=threads)
-            return scipy.fft.irfft(box, shape[2], norm="forward", workers=threads)
+            box = scipy.fft.ifftn(box, axes=(0, 1), norm="forward", overwrite_x=True, workers=team.size)
+            return scipy.fft.irfft(box, shape[2], norm="forward", workers=team.size)
         for axis in (0, 1):
             np.fft.ifft(box, axis=axis, norm="forward", out=box)
         return np.fft.irfft(box, shape[2], norm="forward")
 
-    def to_fourier(self, values: Array, threads: int = 1) -> Complex:
+    def to_fourier(self, values: Array, team: Team | None = None) -> Complex:
         """The field of values on a grid of any shape that holds the sphere."""
+        team = team or Team()
         if kernel := self.kernel(values.shape):
-            return kernel.to_fourier(values)
+            return kernel.to_fourier(values, team)
         if values.size > LARGE_GRID:
             import scipy.fft
 
-            box = scipy.fft.rfftn(np.asarray(values, float), workers=threads)
+            box = scipy.fft.rfftn(np.asarray(values, float), workers=team.size)
         else:
             box = np.fft.rfft(np.asarray(values, float))
             for axis in (1, 0):

@@ -13,7 +13,7 @@ from ase_adaptive.basis.grid import Grid
 from ase_adaptive.basis.kernels.base import Filter
 from ase_adaptive.crystal.structure import reciprocal_cell
 from ase_adaptive.numerics.arrays import Complex, Real
-from ase_adaptive.runtime.threads import Team
+from ase_adaptive.runtime.threads import Team, even_slices
 
 Result = TypeVar("Result")
 
@@ -35,35 +35,42 @@ def pointwise(
 def _by_kernel(
     grid: Grid, fields: Complex, with_gradient: bool, function: Callable[[Real], Result], team: Team
 ) -> tuple[Complex, list[Result]]:
-    kernel, scratch = grid.kernel(), team.scratch
+    """Each rank takes some of the sticks, and then some of the slabs."""
+    kernel, scratch, ranks = grid.kernel(), team.scratch, team.ranks
     assert kernel is not None
     directions = [None, *(Filter(g, imaginary=True) for g in grid.g_vectors)] if with_gradient else [None]
-    shape, slab_count = (len(fields), len(directions)), kernel.slabs_shape[0]
-    indices, step = list(np.ndindex(shape)), max(round(POINTS_AT_ONCE / math.prod(kernel.values_shape)), 1)
+    shape, total = (len(fields), len(directions)), np.zeros(fields.shape, complex)
+    bundles, thicknesses = (even_slices(count, ranks.size) for count in (kernel.bundles, kernel.slabs_shape[0]))
+    own, step = thicknesses[ranks.rank], max(round(POINTS_AT_ONCE / math.prod(kernel.values_shape)), 1)
 
-    def in_planes(run: slice) -> Result:
-        values = scratch.array("field values", (*shape, run.stop - run.start, *kernel.values_shape), float)
-        for index in indices:
-            kernel.to_values(slabs[index][run], values[index], scratch)
+    def along_z(transform: Callable[..., None], waves: Complex) -> None:
+        def of_some(part: slice) -> None:
+            some = slice(first + part.start, first + part.stop)
+            for field, direction in np.ndindex(shape):
+                transform(waves[field], directions[direction], slabs[field, direction], scratch, some)
+
+        first = bundles[ranks.rank].start
+        team.split(of_some, bundles[ranks.rank].stop - first)
+
+    def in_planes(start: int) -> Result:
+        run = slabs[:, :, start : min(start + step, own.stop)]
+        values = scratch.array("field values", (*run.shape[:3], *kernel.values_shape), float)
+        for index in np.ndindex(shape):
+            kernel.to_values(run[index], values[index], scratch)
         result = function(values.reshape(*shape, -1))
-        for index in indices:
-            kernel.from_values(slabs[index][run], values[index], scratch)
+        for index in np.ndindex(shape):
+            kernel.from_values(run[index], values[index], scratch)
         return result
 
-    def back(some: slice) -> Complex:
-        total = np.zeros(fields.shape, complex)
-        for field, direction in indices[some]:
-            kernel.add_from_slabs(total[field], directions[direction], slabs[field, direction], scratch)
-        return total
-
     with scratch.lend((*shape, *kernel.slabs_shape), float) as slabs:
-        team.map(lambda index: kernel.to_slabs(fields[index[0]], directions[index[1]], slabs[index], scratch), indices)
-        runs = [slice(start, min(start + step, slab_count)) for start in range(0, slab_count, step)]
-        results, own = team.map_across(in_planes, runs), team.own(runs)
-        for run in (run for run in runs if run not in own):
-            slabs[:, :, run] = 0  # the way back is linear, so the sum over the ranks brings them in
-        first, *others = team.split(back, len(indices))
-    return team.ranks.sum(sum(others, first)), results
+        of_own_sticks = [slabs[..., some, kernel.columns(bundles[ranks.rank])] for some in thicknesses]
+        of_own_slabs = [slabs[..., own, kernel.columns(some)] for some in bundles]
+        along_z(kernel.to_slabs, fields)
+        ranks.exchange_blocks(of_own_sticks, of_own_slabs)
+        results = team.map(in_planes, range(own.start, own.stop, step))
+        ranks.exchange_blocks(of_own_slabs, of_own_sticks)
+        along_z(kernel.add_from_slabs, total)
+    return ranks.sum(total), [result for of_rank in ranks.gather(results) for result in of_rank]
 
 
 def _by_numpy(

@@ -113,14 +113,12 @@ class LocalPotential:
         transforms: Transforms,
         grid: Grid,
         field: Complex,
-        threads: int = 1,
+        team: Team | None = None,
         projectors: "ProjectorsOnGrid | None" = None,
     ) -> None:
         self.projectors = projectors
         self._transforms = transforms
-        values = grid.to_real(
-            field * (transforms.phases(grid) / math.prod(transforms.shape)), transforms.shape, threads
-        )
+        values = grid.to_real(field * (transforms.phases(grid) / math.prod(transforms.shape)), transforms.shape, team)
         self._values = transforms.to_kernel_order(values)
         if projectors:
             self._values = np.ascontiguousarray(self._values.T, np.float32)
@@ -207,7 +205,7 @@ def sum_squares(transforms: Transforms, grid: Grid, sets: Sequence[Weighted], te
     values = np.zeros(transforms.shape)
     for (_, sign), (kernel, total) in totals.items():
         (np.add if sign > 0 else np.subtract)(values, transforms.from_kernel_order(kernel.collect(total)), out=values)
-    return grid.to_fourier(values, team.size) * (np.conj(transforms.phases(grid)) / grid.volume)
+    return grid.to_fourier(values, team) * (np.conj(transforms.phases(grid)) / grid.volume)
 
 
 def _whole_bands(sets: Sequence[Weighted], scratch: Scratch) -> Iterator[Sequence[Weighted]]:

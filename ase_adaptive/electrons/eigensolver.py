@@ -14,7 +14,8 @@ from ase_adaptive.runtime.threads import Team
 # Before it is restarted, the search space holds so many vectors for each band, and so many more, which are cheap.
 SPACE_PER_BAND, SPARE_SPACE = 3, 20
 # When few bands are left, the small eigenproblem keeps only so many Ritz vectors for each, beyond the bands.
-KEPT_PER_ACTIVE_BAND = 4
+# A smaller problem than the second number costs too little to be worth a further correction.
+KEPT_PER_ACTIVE_BAND, LEAST_KEPT = 4, 150
 MAX_ITERATIONS, MAX_PASSES = 40, 12
 
 
@@ -77,7 +78,7 @@ def _one_pass(
             break
         if space.room < len(active):
             space.restart(rotation[:, :count], values[:count])
-        elif len(values) > (kept := count + KEPT_PER_ACTIVE_BAND * len(active) + SPARE_SPACE):
+        elif len(values) > (kept := max(count + KEPT_PER_ACTIVE_BAND * len(active) + SPARE_SPACE, LEAST_KEPT)):
             space.truncate(rotation[:, :kept], values[:kept])
         corrections = space.free_rows(len(active))
         _precondition(

@@ -61,6 +61,19 @@ class Ranks:
         """All to all: ``to[r]`` entries go to rank r, and ``of[r]`` come from it. Both arrays are in order of rank."""
         self.communicator.Alltoallv([sent, (to, None)], [received, (of, None)])
 
+    def exchange_blocks(self, sent: Sequence[NDArray[Any]], received: Sequence[NDArray[Any]]) -> None:
+        """``sent[r]`` goes to rank r, and ``received[r]`` is filled from it. A rank's own block is left alone."""
+        if self.size == 1:
+            return
+        others = [rank for rank in range(self.size) if rank != self.rank]
+        to, of = ([b.size * (rank in others) for rank, b in enumerate(blocks)] for blocks in (sent, received))
+        outgoing, incoming = np.empty(sum(to), sent[0].dtype), np.empty(sum(of), sent[0].dtype)
+        for rank in others:
+            outgoing[sum(to[:rank]) :][: to[rank]].reshape(sent[rank].shape)[...] = sent[rank]
+        self.exchange(outgoing, to, incoming, of)
+        for rank in others:
+            received[rank][...] = incoming[sum(of[:rank]) :][: of[rank]].reshape(received[rank].shape)
+
     def part(self, members: range) -> "Ranks":
         """Those ranks, which all call this. MPI has few communicators to give, so each is kept with its parent."""
         if len(members) == 1:

@@ -23,6 +23,12 @@ Result = TypeVar("Result")
 CACHE_BYTES = 160e6
 
 
+def even_slices(length: int, parts: int, grain: int = 1) -> list[slice]:
+    """Of ``range(length)``, cut at multiples of ``grain``."""
+    grains = -(-length // grain)
+    return [slice(*pair) for pair in pairwise(min(grain * (grains * n // parts), length) for n in range(parts + 1))]
+
+
 class Scratch:
     """Work arrays that are used again and again: fresh large arrays cost page faults."""
 
@@ -174,10 +180,7 @@ class Team:
 
     def split(self, function: Callable[[slice], Result], length: int, grain: int = 1) -> list[Result]:
         """Call the function on one slice of ``range(length)`` for each thread, cut at multiples of ``grain``."""
-        grains = -(-length // grain)
-        parts = max(min(self.size, grains), 1)
-        edges = [min(grain * (grains * part // parts), length) for part in range(parts + 1)]
-        return self.map(function, [slice(*pair) for pair in pairwise(edges)])
+        return self.map(function, even_slices(length, max(min(self.size, -(-length // grain)), 1), grain))
 
     def share(self, function: Callable[[Item, "Team"], Result], items: Sequence[Item]) -> list[Result]:
         """Give each item a thread; those of an incomplete last round get several."""

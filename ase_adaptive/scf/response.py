@@ -23,6 +23,7 @@ from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.electrons.smearing import Smearing
 from ase_adaptive.model import Model, State
 from ase_adaptive.numerics.arrays import Complex, Integers, Real
+from ase_adaptive.runtime.threads import Team
 from ase_adaptive.scf.open_shells import OpenShells
 from ase_adaptive.xc import get_functional
 
@@ -74,7 +75,7 @@ def local_density_of_states(model: Model, bands: Bands, coarse: Grid) -> Real:
         peak = smearing.peak((bands.eigenvalues - bands.occupations.fermi_levels[:, None, None]) / smearing.width)
         weights = np.where(peak > 1e-3, peak, 0) / smearing.width * basis.kpoints.weights[:, None] * (2 / basis.spins)
         if weights.any():
-            return local_means(model.weighted_density(bands, weights), basis.grid, coarse)
+            return local_means(model.weighted_density(bands, weights), basis.grid, coarse, basis.team)
     return np.zeros((basis.spins, *coarse.shape))
 
 
@@ -82,15 +83,15 @@ def local_polarisability(model: Model, bands: Bands, coarse: Grid) -> Polarisabi
     empty = np.where(bands.occupations.fractions < 0.5, bands.eigenvalues, bands.eigenvalues[..., -1:])
     gaps = np.maximum(empty.min(axis=2, keepdims=True) - bands.eigenvalues, LEAST_GAP) + GAP_OFFSET
     weights = np.where(bands.occupations.fractions > 0.01, bands.weights, 0) / gaps**2
-    values = local_means(model.weighted_density(bands, weights), bands.basis.grid, coarse)
+    values = local_means(model.weighted_density(bands, weights), bands.basis.grid, coarse, bands.basis.team)
     return Polarisability(values, float(model.filling.electrons / max(weights.sum(), 1e-10)), model.structure.positions)
 
 
-def local_means(fields: Complex, fine: Grid, coarse: Grid) -> Real:
+def local_means(fields: Complex, fine: Grid, coarse: Grid, team: Team | None = None) -> Real:
     """Positive fields on the coarse grid. Cutting off the Fourier series instead would ring far into the vacuum."""
     result = np.zeros((len(fields), *coarse.shape))
     for spin, field in enumerate(fields):
-        values = fine.to_real(field)
+        values = fine.to_real(field, team=team)
         for few, many in zip(coarse.shape, fine.shape, strict=True):
             distances = abs((np.arange(many)[:, None] / many - np.arange(few) / few + 0.5) % 1 - 0.5)
             tent = np.maximum(1 - distances * min(few, many), 0)
@@ -117,7 +118,9 @@ class LocalResponse:
         self._components, self._layout = model.components, replace(model.layout, waves=len(coarse))
 
         # The augmentation charge counts here even where the functional does not see it, in place of the on-site kernel.
-        density = local_means(state.electrons.density.smooth + model.xc.core / self._spins, model.basis.grid, coarse)
+        density = local_means(
+            state.electrons.density.smooth + model.xc.core / self._spins, model.basis.grid, coarse, self._team
+        )
         has_paw = any(species.augmentation.waves for species in model.matrices.species)
         self._shells = OpenShells(model.matrices, coarse) if has_paw else None
         rho = np.maximum(density, LEAST_DENSITY / self._spins).reshape(self._spins, -1)

@@ -29,14 +29,14 @@ def test_the_quickest_length_is_near_and_can_be_transformed():
 
 @needs_compiler
 @pytest.mark.parametrize("shape", [(12, 15, 16), (13, 14, 17), (50, 1, 2)])
-def test_a_field_goes_to_the_grid_and_back(shape):
+def test_a_field_goes_to_the_grid_and_back(shape, team):
     grid, values = grid_for(SKEWED, 5.0, shape), np.random.default_rng(0).normal(size=shape)
     assert grid.kernel() is None
     kernel, field = grid.kernel(wanted=True), grid.to_fourier(values)
-    np.testing.assert_allclose(kernel.to_fourier(values), field, atol=1e-13)
-    np.testing.assert_allclose(kernel.to_real(field), grid.to_real(field), atol=1e-13)
+    np.testing.assert_allclose(kernel.to_fourier(values, team), field, atol=1e-13)
+    np.testing.assert_allclose(kernel.to_real(field, team), grid.to_real(field), atol=1e-13)
     with pytest.raises(ValueError, match="shape"):
-        kernel.to_real(field[:-1])
+        kernel.to_real(field[:-1], team)
 
 
 @needs_compiler

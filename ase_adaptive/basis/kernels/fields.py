@@ -18,7 +18,9 @@ from ase_adaptive.jit.code import Code
 from ase_adaptive.jit.compiler import compiled
 from ase_adaptive.jit.values import DOUBLE, Doubles, Reals, Value, where
 from ase_adaptive.numerics.arrays import Array, Complex, Integers, Real
-from ase_adaptive.runtime.threads import Scratch
+from ase_adaptive.runtime.threads import Scratch, Team
+
+ALL = slice(None)
 
 
 class FieldKernel:
@@ -33,29 +35,40 @@ class FieldKernel:
             indices[:, axis] += np.int32(shape[2 - axis]) * (indices[:, axis] < 0)
         self.shape, self._real = shape, np.dtype(real)
         self._sticks = Sticks(indices, shape[::-1], (int(indices[:, 0].max()) + 1, shape[1], shape[0]), self._real)
-        self._planes = self._sticks.planes
+        self._planes, self.bundles = self._sticks.planes, self._sticks.bundles
         self.slabs_shape, self.values_shape = self._sticks.slabs_shape, (*shape[1:], self._planes.lanes)
         scale = np.sqrt(volume * np.array([1, 2]))  # the grid's, for G = 0 and for the others
         self._scales = {True: scale / volume, False: scale / math.prod(shape)}
 
-    def to_real(self, field: Complex) -> Real:
-        result, scratch = np.empty(self.shape), Scratch()
-        slabs, values = np.empty(self.slabs_shape, self._real), np.empty((1, *self.values_shape), self._real)
-        self.to_slabs(field, None, slabs, scratch)
-        for number, planes in self._by_slab(result):
-            self.to_values(slabs[number : number + 1], values, scratch)
-            for lane, plane in enumerate(planes):
-                plane[...] = values[0, ..., lane]
+    def to_real(self, field: Complex, team: Team) -> Real:
+        result, scratch = np.empty(self.shape), team.scratch
+
+        def fill(some: slice) -> None:
+            values = scratch.array("field values", (1, *self.values_shape), self._real)
+            for number, planes in self._by_slab(result, some):
+                self.to_values(slabs[number : number + 1], values, scratch)
+                for lane, plane in enumerate(planes):
+                    plane[...] = values[0, ..., lane]
+
+        with scratch.lend(self.slabs_shape, self._real) as slabs:
+            team.split(lambda some: self.to_slabs(field, None, slabs, scratch, some), self.bundles)
+            team.split(fill, len(slabs))
         return result
 
-    def to_fourier(self, given: Array) -> Complex:
-        field, scratch = np.zeros(self._sticks.waves, complex), Scratch()
-        slabs, values = np.empty(self.slabs_shape, self._real), np.zeros((1, *self.values_shape), self._real)
-        for number, planes in self._by_slab(given):
-            for lane, plane in enumerate(planes):
-                values[0, ..., lane] = plane
-            self.from_values(slabs[number : number + 1], values, scratch)
-        self.add_from_slabs(field, None, slabs, scratch)
+    def to_fourier(self, given: Array, team: Team) -> Complex:
+        field, scratch = np.zeros(self._sticks.waves, complex), team.scratch
+
+        def fill(some: slice) -> None:
+            values = scratch.array("field values", (1, *self.values_shape), self._real)
+            for number, planes in self._by_slab(given, some):
+                values[..., len(planes) :] = 0
+                for lane, plane in enumerate(planes):
+                    values[0, ..., lane] = plane
+                self.from_values(slabs[number : number + 1], values, scratch)
+
+        with scratch.lend(self.slabs_shape, self._real) as slabs:
+            team.split(fill, len(slabs))
+            team.split(lambda some: self.add_from_slabs(field, None, slabs, scratch, some), self.bundles)
         return field
 
     def arrange(self, values: Real) -> Array:
@@ -69,12 +82,20 @@ class FieldKernel:
         self.add_from_slabs(result, factors, slabs, scratch)
         return result
 
-    def to_slabs(self, field: Complex, factors: Filter | None, slabs: Array, scratch: Scratch) -> None:
-        self._along_z(np.ascontiguousarray(field, complex), factors, slabs, scratch, to_slabs=True)
-        self._planes.with_zeros(slabs)
+    def to_slabs(
+        self, field: Complex, factors: Filter | None, slabs: Array, scratch: Scratch, some: slice = ALL
+    ) -> None:
+        """For ``some`` of the bundles of sticks. Each has its own waves, and its own ``columns`` of the slabs."""
+        self._along_z(np.ascontiguousarray(field, complex), factors, slabs, scratch, some, to_slabs=True)
 
-    def add_from_slabs(self, field: Complex, factors: Filter | None, slabs: Array, scratch: Scratch) -> None:
-        self._along_z(field, factors, slabs, scratch, to_slabs=False)
+    def add_from_slabs(
+        self, field: Complex, factors: Filter | None, slabs: Array, scratch: Scratch, some: slice = ALL
+    ) -> None:
+        self._along_z(field, factors, slabs, scratch, some, to_slabs=False)
+
+    def columns(self, bundles: slice) -> slice:
+        width = self._planes.lanes * self._planes.element
+        return slice(bundles.start * width, bundles.stop * width)
 
     def to_values(self, slabs: Array, values: Array, scratch: Scratch) -> None:
         """Of any run of slabs. Lanes beyond the end of the grid get zeros, and are ignored on the way back."""
@@ -83,20 +104,24 @@ class FieldKernel:
     def from_values(self, slabs: Array, values: Array, scratch: Scratch) -> None:
         self._in_planes(lines.read_real_parts, "out", slabs, values, scratch)
 
-    def _by_slab(self, values: Array) -> Iterator[tuple[int, Array]]:
+    def _by_slab(self, values: Array, some: slice) -> Iterator[tuple[int, Array]]:
         lanes = self._planes.lanes
-        return enumerate(values[start : start + lanes] for start in range(0, len(values), lanes))
+        return ((number, values[number * lanes : (number + 1) * lanes]) for number in range(some.start, some.stop))
 
-    def _along_z(self, field: Complex, factors: Filter | None, slabs: Array, scratch: Scratch, to_slabs: bool) -> None:
+    def _along_z(
+        self, field: Complex, factors: Filter | None, slabs: Array, scratch: Scratch, some: slice, to_slabs: bool
+    ) -> None:
         _check(field, (self._sticks.waves,), complex)
         _check(slabs, self.slabs_shape, self._real)
         weights = field if factors is None else _check(factors.values, field.shape, float)
         kernel = compiled(_along_z, self._real, to_slabs=to_slabs, imaginary=factors and factors.imaginary)
-        kernel(self._sticks.tables, field, weights, self._scales[to_slabs], self._sticks.work_bundle(scratch), slabs)
+        (start, stop, _), bundle = some.indices(self.bundles), self._sticks.work_bundle(scratch)
+        kernel(self._sticks.tables, field, weights, self._scales[to_slabs], start, stop, bundle, slabs)
 
     def _in_planes(self, action: Callable, ways: str, slabs: Array, values: Array, scratch: Scratch) -> None:
         _check(slabs, (len(values), self.slabs_shape[1]), self._real)
         _check(values, (len(values), *self.values_shape), self._real)
+        self._planes.with_zeros(slabs)
         along_x, plane = self._planes.line_kernel(action, self._planes.x), self._planes.work_plane(scratch)
         compiled(_in_planes, self._real, ways=ways)(self._sticks.tables, along_x, len(slabs), slabs, plane, values)
 
@@ -114,6 +139,8 @@ def _along_z(
     field: Doubles,
     weights: Doubles,
     scales: Doubles,
+    start: Value,
+    stop: Value,
     bundle: Reals,
     slabs: Reals,
     *,
@@ -135,9 +162,9 @@ def _along_z(
         set_complex(field, wave, complex_at(field, wave).plus(widened.times(factor(wave))))
 
     if to_slabs:
-        sticks.to_sticks(code, filtered, bundle, slabs)
+        sticks.to_sticks(code, filtered, bundle, slabs, (start, stop))
     else:
-        sticks.from_sticks(code, add, bundle, slabs)
+        sticks.from_sticks(code, add, bundle, slabs, (start, stop))
 
 
 def _in_planes(

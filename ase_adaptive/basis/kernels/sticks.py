@@ -17,6 +17,8 @@ from ase_adaptive.jit.values import Indices, Reals, Value
 from ase_adaptive.numerics.arrays import Array
 from ase_adaptive.runtime.threads import Scratch
 
+Range = tuple[Value, Value]
+
 
 class StickTables(Record):
     planes: PlaneTables
@@ -31,8 +33,11 @@ class StickTables(Record):
     z_to_points: Value  # the addresses of kernels
     z_to_waves: Value
 
-    def to_sticks(self, code: Code, wave_at: Callable[[Value], Pair], bundle: Reals, slabs: Reals) -> None:
-        for number in code.range(0, self.bundles):
+    def to_sticks(
+        self, code: Code, wave_at: Callable[[Value], Pair], bundle: Reals, slabs: Reals, some: Range | None = None
+    ) -> None:
+        """For all bundles, or for some."""
+        for number in code.range(*some or (0, self.bundles)):
             _clear(code, bundle, 0, self.z_waves)
             for entry in code.range(self.first_entry[number], self.first_entry[number + 1]):
                 place = self.place[entry]
@@ -41,8 +46,15 @@ class StickTables(Record):
             _clear(code, bundle, self.z_points, self.slabs * code.lanes)
             self._transpose(code, number, bundle, slabs, to_slabs=True)
 
-    def from_sticks(self, code: Code, set_wave: Callable[[Value, Pair], None], bundle: Reals, slabs: Reals) -> None:
-        for number in code.range(0, self.bundles):
+    def from_sticks(
+        self,
+        code: Code,
+        set_wave: Callable[[Value, Pair], None],
+        bundle: Reals,
+        slabs: Reals,
+        some: Range | None = None,
+    ) -> None:
+        for number in code.range(*some or (0, self.bundles)):
             self._transpose(code, number, bundle, slabs, to_slabs=False)
             code.call(self.z_to_waves, bundle, self.elements, bundle, self.elements)
             for entry in code.range(self.first_entry[number], self.first_entry[number + 1]):
@@ -82,10 +94,11 @@ class Sticks:
         self.waves, self.slabs_shape = len(indices), (-(-planes.z.points // planes.lanes), planes.slab)
         bundle, lane = np.divmod(planes.sticks_of(indices), planes.lanes)
         counts = np.bincount(bundle)
+        self.bundles = len(counts)
         order = np.argsort(bundle.astype(np.min_scalar_type(len(counts))), kind="stable")
         self.tables = StickTables.packed(
             planes=planes.tables,
-            bundles=len(counts),
+            bundles=self.bundles,
             slabs=self.slabs_shape[0],
             z_waves=planes.z.waves,
             z_points=planes.z.points,
@@ -110,11 +123,13 @@ class Sticks:
 def in_slabs(values: Array, real: np.dtype) -> Array:
     """From (x, y, z) to the layout of the kernels, padded with zeros."""
     lanes, (nx, ny, nz) = VECTOR_BYTES // real.itemsize, values.shape
-    result = np.zeros((-(-nz // lanes), ny, nx, lanes), real)
-    for slab, part in enumerate(result):
-        some = values[:, :, slab * lanes : (slab + 1) * lanes]
-        part[..., : some.shape[2]] = some.swapaxes(0, 1)
-    return result
+    slabs = np.empty((-(-nz // lanes), ny, nx, lanes), real)
+    slabs[-1] = 0
+
+    for number, slab in enumerate(slabs):
+        some = values[:, :, number * lanes : (number + 1) * lanes]
+        slab[..., : some.shape[2]] = some.swapaxes(0, 1)
+    return slabs
 
 
 def from_slabs(slabs: Array, z_points: int) -> Array:
