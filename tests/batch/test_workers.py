@@ -40,11 +40,11 @@ def wait_for(condition):
 
 def test_a_kill_or_a_lack_of_memory_costs_only_its_structure():
     first, last = molecules(2)
-    bad = [molecule(constraint=Mishap("kill")), molecule(constraint=Mishap("memory")), molecule()]
-    bad[2].cell *= 300
-    summary = run_batch([first, *bad, last], "results.db", workers=2, quiet=True, **CHEAP)
+    bad = [molecule(constraint=Mishap("kill")), molecule(), molecule(constraint=Mishap("memory"))]
+    bad[1].cell *= 300
+    summary = run_batch([first, *bad[:2], last, bad[2]], "results.db", workers=2, quiet=True, **CHEAP)
     assert summary.counts == {"ok": 2, "failed": 2, "bad_input": 1}
-    for row, reason in zip(rows()[1:4], ["killed by SIGKILL", "ran out of memory", "GB"], strict=True):
+    for row, reason in zip(rows(selection="status!=ok"), ["killed by SIGKILL", "GB", "ran out of memory"], strict=True):
         assert reason in row.message
     assert_as_single_runs([first, last])
     assert "max_memory" not in rows()[0].calculator_parameters
@@ -112,7 +112,7 @@ def test_the_command_on_mpi(mpiexec, tmp_path):  # noqa: F811
     write("in.xyz", [*molecules(3), molecule(0.01)])
     words = ["batch", "in.xyz", "--db", "results.db", "--executor", "mpi", "--json", "--threads", "1", *OPTIONS]
     script = f"import sys\nfrom ase_adaptive.cli.main import main\nsys.exit(main({words}))"
-    result = run_script(script, tmp_path, mpiexec, "-n", "3")
+    result = run_script(script, tmp_path, mpiexec, "-n", "2")
     assert result.returncode == 4, result.stderr
     assert json.loads(result.stdout)["counts"] == {"ok": 3, "bad_input": 1}
     assert_as_single_runs(molecules(3))
