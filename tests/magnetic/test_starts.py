@@ -66,7 +66,7 @@ def test_large_cells_get_the_orders_of_real_magnets(rattled):
 
 
 def test_the_cap_holds_and_a_higher_one_only_adds_starts():
-    (few, search), (many, _) = starts(NIO * 2, 5), starts(NIO * 2, 30)
+    (few, search), (many, _) = starts(NIO * 3, 5), starts(NIO * 3, 30)
     assert search.is_capped and len(many) == 30
     np.testing.assert_array_equal(few, many[:5])
 
