@@ -10,6 +10,7 @@ from ase.units import Bohr, Hartree
 
 from ase_adaptive.crystal.structure import nearest_image
 from ase_adaptive.model import Model
+from ase_adaptive.parameters import Stale
 from ase_adaptive.planning.assembly import assemble
 from ase_adaptive.planning.branch import Branch
 from ase_adaptive.planning.plan import Plan, check_memory
@@ -47,7 +48,7 @@ class GroundStateSearch:
     def lowest(self, first: Solution) -> Solution:
         """The solution itself if it passes the test. Otherwise the lowest state found, with its ``plan.branch``."""
         modes, cleared = _modes(first), first.plan.branch.cleared_gain
-        is_soft = modes.gain >= max(UNSTABLE, GROWTH * cleared)
+        is_soft = bool(modes.distortions(max(UNSTABLE, GROWTH * cleared)))
         may_be_trapped = not cleared and is_metal_with_open_level(first.plan, first.state)
         verdict = "looking for a lower state" if is_soft or may_be_trapped else "the state is kept"
         self.log.write("", f"Stability: the highest gain of a shell's mode is {modes.gain:.2f}; {verdict}")
@@ -120,7 +121,7 @@ def on_branch_of(before: Plan | None, plan: Plan) -> Plan:
     strain = np.linalg.solve(now.cell.array, then.cell.array) - np.eye(3)
     if np.linalg.norm(moves, axis=1).max() >= FARTHEST or abs(strain).max() >= MOST_STRAIN:
         return plan
-    has_new_physics = invalidated(before.settings, plan.settings)
+    has_new_physics = Stale.MAGNETISM in invalidated(before.settings, plan.settings)
     return replace(plan, branch=Branch(before.branch.operations) if has_new_physics else before.branch)
 
 

@@ -22,6 +22,8 @@ OWN_ATTRACTION = 1.0
 SAME_LEVEL, NEARLY_WHOLE = 0.01, 0.18
 # A mesh can step over the Fermi surface, and so over most of the gain. A metal with an open level warns from this one.
 METAL_GAIN = 0.6
+# The SCF was free to follow a mode that breaks no symmetry. So that takes a gain which the generous u cannot explain.
+SYMMETRIC_GAIN = 1.3
 MOST_DISTORTIONS = 6
 
 
@@ -61,7 +63,7 @@ class SoftModes:
             )
             operations = (shifts[:, None] @ rotations).reshape(-1, len(level), len(level))
             for direction, kept in symmetric_directions(operations):
-                if kept.all() and gains[level[0]] < 1:  # the SCF itself was free to go that way
+                if kept.all() and gains[level[0]] < SYMMETRIC_GAIN:
                     continue
                 matrices = shapes.potentials(np.tensordot(direction, vectors, 1))
                 largest = max(float(np.linalg.norm(matrix, 2)) for row in matrices for matrix in row)

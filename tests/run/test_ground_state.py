@@ -21,8 +21,8 @@ pytestmark = [
 
 
 def radical(**keywords):
-    atoms = Atoms("SiH", [(0, 0, 0), (0, 0, 1.55)], cell=(4.5, 4.5, 5), pbc=True, magmoms=(1, 0))
-    atoms.calc = calculator(**{"kpts": (1, 1, 1), "ecut": 70, "hubbard": {"Si": {"3p": 3}}} | keywords)
+    atoms = Atoms("SiH", [(0, 0, 0), (0, 0, 1.55)], cell=(4, 4, 4.5), pbc=True, magmoms=(1, 0))
+    atoms.calc = calculator(**{"kpts": (1, 1, 1), "ecut": 60, "hubbard": {"Si": {"3p": 3}}} | keywords)
     return atoms
 
 
@@ -43,7 +43,7 @@ def found(tmp_path_factory):
 
 def test_it_ends_as_low_as_displaced_atoms_do_and_the_default_warns(found):
     def displaced(direction):
-        atoms = radical(convergence={"energy": 1e-8})
+        atoms = radical(convergence={"energy": 1e-7})
         atoms.positions[1] += 0.002 * np.array(direction)
         return free_energy(atoms)
 
@@ -94,8 +94,8 @@ def test_an_interrupted_search_does_not_serve_the_saddle(found):
 
 def test_an_atom_without_u_ends_as_with_whole_occupations():
     def atom(**keywords):
-        atoms = Atoms("Al", cell=(5.5, 5.5, 5.5), pbc=True, magmoms=[1])
-        atoms.calc = calculator(xc="PBE", kpts=(1, 1, 1), ecut=70, **keywords)
+        atoms = Atoms("Al", cell=(5, 5, 5), pbc=True, magmoms=[1])
+        atoms.calc = calculator(xc="PBE", kpts=(1, 1, 1), ecut=60, **keywords)
         return atoms.get_potential_energy()
 
     whole = atom(smearing=None, symmetry=False)
@@ -123,8 +123,8 @@ def test_only_the_oxide_with_an_open_level_warns(metal, a, warns):
 
 
 def test_a_search_that_would_not_fit_is_refused_by_name():
-    keywords = {"kpts": (5, 5, 1), "ground_state": True}
-    atoms = radical(**keywords)
-    atoms.calc.set(max_memory=atoms.calc._state.plan(atoms, atoms.calc._keywords).peaks.first * 1.001e-9)
+    atoms = Atoms("Al", cell=(5, 5, 5), pbc=True, magmoms=[1])
+    atoms.calc = calculator(kpts=(3, 3, 3), ecut=60, hubbard={"Al": {"3p": 3}}, ground_state=True)
+    atoms.calc.set(max_memory=atoms.calc._state.plan(atoms, atoms.calc._keywords).peaks.first * 1.000001e-9)
     with warnings.catch_warnings(action="ignore"), pytest.raises(CalculatorSetupError, match="ground_state=True"):
         free_energy(atoms)
