@@ -22,9 +22,9 @@ from ase.io.formats import ioformats
 
 from ase_adaptive.batch.records import Entry
 from ase_adaptive.calculator.ase_errors import ase_errors
-from ase_adaptive.cli.formats.contents import Contents
-from ase_adaptive.cli.formats.frames import frames_of, row_contents
-from ase_adaptive.cli.formats.reading import TEXT_FORMATS, Frame, split_index, understood
+from ase_adaptive.jobs.formats.contents import Contents
+from ase_adaptive.jobs.formats.frames import frames_of, row_contents
+from ase_adaptive.jobs.formats.reading import TEXT_FORMATS, Frame, split_index, understood
 from ase_adaptive.jobs.inheritance import EXTENSIVE, inherited_keywords
 from ase_adaptive.jobs.structure import Changes, adjusted, computed_moments, is_bulk
 from ase_adaptive.parameters import DEFAULTS

@@ -12,7 +12,7 @@ from ase.calculators.calculator import InputError
 from ase_adaptive.batch.isolation import end_children, isolated
 from ase_adaptive.batch.records import Outcome
 from ase_adaptive.runtime.launcher import processes_sharing_cores
-from ase_adaptive.runtime.machine import _cpu_quotas, allowed_cores
+from ase_adaptive.runtime.machine import allowed_cores, cpu_quotas
 
 # The orders that an executor of unknown or changing size holds at least. A cluster grows only if work is waiting.
 BACKLOG = 32
@@ -20,7 +20,7 @@ BACKLOG = 32
 
 def local_workers(threads: int | None, structures: int | None = None) -> int:
     """One for each core, since whole structures side by side scale better than threads do."""
-    cores = min([len(allowed_cores()), *_cpu_quotas()]) // processes_sharing_cores(1)
+    cores = min([len(allowed_cores()), *cpu_quotas()]) // processes_sharing_cores(1)
     return max(min(cores // (threads or 1), structures or cores), 1)
 
 

@@ -14,9 +14,9 @@ from ase_adaptive.calculator.adaptive_dft import AdaptiveDFT
 from ase_adaptive.calculator.fixed_density import FixedDensity
 from ase_adaptive.calculator.recommended_ecut import recommended_ecut
 from ase_adaptive.cli.console import Console, Report, Status
-from ase_adaptive.cli.formats.reading import MODEL_KEY, MODEL_KEYWORDS, read_structure, split_index
 from ase_adaptive.cli.keywords import add_keyword_arguments, centred, given_keywords
 from ase_adaptive.cli.structure import add_structure_arguments, given_changes
+from ase_adaptive.jobs.formats.reading import MODEL_KEY, MODEL_KEYWORDS, read_structure, split_index
 from ase_adaptive.jobs.inheritance import inherited_keywords
 from ase_adaptive.jobs.outputs import Outputs, check_apart, check_folder, check_writable, is_sink
 from ase_adaptive.jobs.structure import adjusted, computed_moments

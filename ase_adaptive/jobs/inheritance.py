@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from ase_adaptive.cli.formats.contents import Contents
+from ase_adaptive.jobs.formats.contents import Contents
 from ase_adaptive.jobs.structure import Changes
 
 EXTENSIVE = ("charge", "fixmagmom")

@@ -24,7 +24,7 @@ def cores_of_control_group() -> int:
 
 def default_threads(sharing_processes: int = 1) -> int:
     """This process's share of its cores, within ``OMP_NUM_THREADS`` and a container's quota."""
-    cores = min([len(allowed_cores()), *_cpu_quotas()])
+    cores = min([len(allowed_cores()), *cpu_quotas()])
     threads = max(cores // sharing_processes, 1)
     asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     return min(threads, int(asked)) if asked.isdigit() and int(asked) > 0 else threads
@@ -55,7 +55,7 @@ def processor_name() -> str:
     return " ".join([platform.machine(), *wanted])
 
 
-def _cpu_quotas() -> list[int]:
+def cpu_quotas() -> list[int]:
     """In whole cores. No quota is "max" in version 2 of control groups, and -1 in version 1."""
     settings = [*_cgroup_settings("cpu.max"), *_cgroup_settings("cpu.cfs_quota_us", "cpu.cfs_period_us")]
     quotas = (re.fullmatch(r"([0-9]+) ([1-9][0-9]*)", text) for text in settings)

@@ -19,7 +19,7 @@ from ase_adaptive import AdaptiveDFT, export_batch, run_batch
 from ase_adaptive.batch import references
 from ase_adaptive.batch.inputs import Inputs
 from ase_adaptive.batch.records import Outcome
-from ase_adaptive.cli.formats import reading
+from ase_adaptive.jobs.formats import reading
 from ase_adaptive.jobs.status import Status
 from ase_adaptive.jobs.structure import Changes
 from ase_adaptive.warnings import MixedCutoffsWarning
@@ -149,7 +149,7 @@ def test_bad_input_is_refused_before_any_file_changes(change, message):
 
 @pytest.mark.parametrize("name", ["a.xyz", "a.xyz.gz", "a.traj", "a.db", "a.json", "a.cif", "XDATCAR"])
 def test_every_frame_of_a_file_is_read(name, monkeypatch):
-    monkeypatch.setattr("ase_adaptive.cli.formats.frames.PAGE", 2)
+    monkeypatch.setattr("ase_adaptive.jobs.formats.frames.PAGE", 2)
     write(name, molecules(5))
     assert [entry.atoms.get_distance(0, 1) for entry in entries(name)] == pytest.approx(0.8 + 0.02 * np.arange(5))
     assert [entry.source for entry in entries([f"{name}@1::2", f"{name}@-1"])] == [f"{name}@{n}" for n in (1, 3, 4)]

@@ -54,7 +54,7 @@ def test_a_kill_or_a_lack_of_memory_costs_only_its_structure():
 def test_the_workers_divide_cores_and_memory(monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     monkeypatch.setattr("ase_adaptive.runtime.machine.allowed_cores", lambda: frozenset(range(12)))
-    monkeypatch.setattr("ase_adaptive.runtime.machine._cpu_quotas", list)
+    monkeypatch.setattr("ase_adaptive.runtime.machine.cpu_quotas", list)
     two, four = isolation._share(2), isolation._share(4)
     assert (two["threads"], four["threads"]) == (6, 3)
     assert two["max_memory"] == pytest.approx(2 * four["max_memory"])

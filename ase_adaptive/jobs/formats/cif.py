@@ -8,10 +8,10 @@ import numpy as np
 from ase import Atoms
 from ase.cell import Cell
 
-from ase_adaptive.cli.formats.cif_symmetry import Operation, possible_groups
-from ase_adaptive.cli.formats.cif_syntax import Block, first, number, parse
-from ase_adaptive.cli.formats.elements import ELEMENTS, possible_elements
 from ase_adaptive.crystal.structure import nearest_image
+from ase_adaptive.jobs.formats.cif_symmetry import Operation, possible_groups
+from ase_adaptive.jobs.formats.cif_syntax import Block, first, number, parse
+from ase_adaptive.jobs.formats.elements import ELEMENTS, possible_elements
 
 CELL = [f"_cell_{name}" for name in ("length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma")]
 # Å. Images of a site this near each other are one atom, as those of (0.333, 0.667, z) are.

@@ -16,7 +16,7 @@ from ase.io.espresso import (
     units,
 )
 
-from ase_adaptive.cli.formats.contents import Contents
+from ase_adaptive.jobs.formats.contents import Contents
 
 QUOTED = r"""'[^'\n]*'|"[^"\n]*\""""
 CARD = re.compile(r"(?i)^(atomic_\w+|cell_parameters|k_points|hubbard|constraints)(?![a-z_])")

@@ -9,7 +9,7 @@ import numpy as np
 import spglib
 from ase.spacegroup.spacegroup import Spacegroup, SpacegroupError
 
-from ase_adaptive.cli.formats.cif_syntax import Block, first
+from ase_adaptive.jobs.formats.cif_syntax import Block, first
 
 SETTINGS = range(1, 531)  # Hall's, as spglib numbers them
 # Before 1992 the double glide e was named by one of its directions.

@@ -13,7 +13,7 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import InputError
 
-from ase_adaptive.cli.formats.contents import Contents
+from ase_adaptive.jobs.formats.contents import Contents
 from ase_adaptive.parameters import DEFAULTS, UNSAVED_KEYWORDS, is_path
 from ase_adaptive.runtime.mpi import on_root, ranks_of
 
@@ -74,7 +74,7 @@ def understood(name: str, read: Frame) -> Contents:
 
 def text_frames(lines: Iterable[str], path: str, file_format: str) -> Iterator[Frame]:
     """For one of TEXT_FORMATS. An XYZ file may be huge, so it is never held whole."""
-    from ase_adaptive.cli.formats import cif, espresso, poscar, xyz
+    from ase_adaptive.jobs.formats import cif, espresso, poscar, xyz
 
     if file_format in ("extxyz", "xyz"):
         return (partial(xyz.read if file_format == "extxyz" else xyz.read_plain, frame) for frame in xyz.frames(lines))

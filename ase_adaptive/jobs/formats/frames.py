@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-from ase_adaptive.cli.formats.contents import Contents
-from ase_adaptive.cli.formats.reading import TEXT_FORMATS, Frame, format_of, lines_of, text_frames
+from ase_adaptive.jobs.formats.contents import Contents
+from ase_adaptive.jobs.formats.reading import TEXT_FORMATS, Frame, format_of, lines_of, text_frames
 
 # ASE holds all the rows of a query in memory, so a database is read in pages.
 PAGE = 200

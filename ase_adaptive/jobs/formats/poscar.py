@@ -8,7 +8,7 @@ from itertools import takewhile
 from ase import Atoms
 from ase.io.vasp import read_vasp
 
-from ase_adaptive.cli.formats.elements import ELEMENTS, element_of
+from ase_adaptive.jobs.formats.elements import ELEMENTS, element_of
 
 NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?")
 

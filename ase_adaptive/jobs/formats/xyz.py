@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator
 from ase.data import chemical_symbols
 from ase.io.extxyz import read_xyz
 
-from ase_adaptive.cli.formats.contents import Contents
-from ase_adaptive.cli.formats.elements import element_of
+from ase_adaptive.jobs.formats.contents import Contents
+from ase_adaptive.jobs.formats.elements import element_of
 
 KEYS = {"lattice": "Lattice", "properties": "Properties", "pbc": "pbc"}
 # ASE's name of each column that bears on the calculation, under the names that files have for it.
