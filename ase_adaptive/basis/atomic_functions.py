@@ -63,20 +63,22 @@ class AtomicFunctions:
         ]
         return np.array(labels, np.intp).reshape(-1, 4)
 
-    def rows(self, sphere: Sphere, dtype: np.dtype, team: Team) -> Array:
-        result, forms = np.empty((len(self), len(sphere)), dtype), self._forms(sphere, dtype)
+    def rows(self, sphere: Sphere, dtype: np.dtype, team: Team, keep_forms: bool = False) -> Array:
+        result, forms = np.empty((len(self), len(sphere)), dtype), self._forms(sphere, dtype, team, keep_forms)
         team.map(lambda group: self._fill(result[group.rows], group, sphere, forms[group.pseudo]), self.groups)
         return result
 
     def cached_rows(self, sphere: Sphere, dtype: np.dtype, team: Team) -> Array:
         """The rows, which the team keeps until the calculation ends if it has room."""
-        return team.cache.built((self._identity, sphere, dtype), lambda: self.rows(sphere, dtype, team))
+        return team.projectors.built(
+            (self._identity, sphere, dtype), lambda: self.rows(sphere, dtype, team, keep_forms=True)
+        )
 
     def project(self, sphere: Sphere, orbitals: Array, team: Team) -> Array:
         """⟨row|orbital⟩, without holding all the rows unless they are cached."""
-        if (cached := team.cache.get((self._identity, sphere, orbitals.dtype))) is not None:
+        if (cached := team.projectors.get((self._identity, sphere, orbitals.dtype))) is not None:
             return sphere.distribution.overlaps(cached, orbitals, team)
-        forms = self._forms(sphere, orbitals.dtype)
+        forms = self._forms(sphere, orbitals.dtype, team)
 
         def project(group: Group) -> Array:
             rows = self._scratch_rows(group, sphere, forms[group.pseudo], orbitals.dtype, team)
@@ -86,7 +88,7 @@ class AtomicFunctions:
 
     def gradients(self, sphere: Sphere, partners: Callable[[slice], Array], team: Team) -> Real:
         """∂/∂τ of 2 Re Σ ⟨row|partner⟩ at fixed partners, which the callable gives for a range of rows."""
-        vectors, forms = sphere.vectors, self._forms(sphere, np.dtype(float))
+        vectors, forms = sphere.vectors, self._forms(sphere, np.dtype(float), team)
 
         def differentiate(group: Group) -> Real:
             fixed = partners(group.rows).reshape(len(group.atoms), -1, len(sphere))
@@ -144,17 +146,22 @@ class AtomicFunctions:
         """Equal for objects that have the same rows."""
         return self.structure, *(radial for radials in self.radials.values() for radial in radials)
 
-    def _forms(self, sphere: Sphere, dtype: np.dtype) -> dict[Pseudopotential, Array]:
-        vectors, q = sphere.vectors, np.sqrt(sphere.q2)
-        degrees = {radial.l for radials in self.radials.values() for radial in radials}
-        stack = harmonics_up_to(max(degrees, default=0), vectors) / np.sqrt(self.structure.volume)
-        harmonics = {l: _sign(l) * stack[l * l : (l + 1) ** 2] for l in degrees}
-        real = np.zeros(0, dtype).real.dtype
-        return {
-            pseudo: np.concatenate([radial.form_factor(q) * harmonics[radial.l] for radial in radials], dtype=real)
-            for pseudo, radials in self.radials.items()
-            if radials
-        }
+    def _forms(self, sphere: Sphere, dtype: np.dtype, team: Team, keep: bool = False) -> dict[Pseudopotential, Array]:
+        real, radials = np.finfo(dtype).dtype, [radial for of_species in self.radials.values() for radial in of_species]
+
+        def build() -> Array:
+            q, volume = np.sqrt(sphere.q2), self.structure.volume
+            stack = harmonics_up_to(max(radial.l for radial in radials), sphere.vectors) / np.sqrt(volume)
+            forms = [_sign(r.l) * r.form_factor(q) * stack[r.l**2 : (r.l + 1) ** 2] for r in radials]
+            return np.concatenate(forms, dtype=real)
+
+        if not radials:
+            return {}
+        key = sphere, real, *radials
+        forms = team.cache.built(key, build) if keep else team.cache.get(key)
+        forms = build() if forms is None else forms
+        ends = np.cumsum([len(self._parities(pseudo)) for pseudo in self.radials])
+        return dict(zip(self.radials, np.split(forms, ends[:-1]), strict=True))
 
     def _parities(self, pseudo: Pseudopotential) -> Integers:
         return np.array([radial.l % 2 for radial in self.radials[pseudo] for _ in range(2 * radial.l + 1)])
@@ -167,8 +174,13 @@ class AtomicFunctions:
     def _fill(self, out: Array, group: Group, sphere: Sphere, forms: Array) -> None:
         phases = sphere.phases(self.structure.positions[group.atoms], np.result_type(out, 1j).type)
         both, by_atom = _by_parity(phases, sphere), out.reshape(len(group.atoms), -1, len(sphere))
+        # Real and imaginary parts are scaled as reals, which takes half the time of a complex product.
+        parts, factors = (
+            [phase.view(forms.dtype) for phase in both],
+            forms if sphere.is_real else forms.repeat(2, axis=1),
+        )
         for row, odd in enumerate(self._parities(group.pseudo)):
-            np.multiply(both[odd], forms[row].astype(out.dtype, copy=False), out=by_atom[:, row])
+            np.multiply(parts[odd], factors[row], out=by_atom[:, row].view(forms.dtype))
 
 
 # ``AtomicFunctions.gradients`` or ``AtomicFunctions.strain_derivative``.

@@ -14,19 +14,23 @@ from ase_adaptive.basis.multipole_fields import KEPT_FUNCTIONS
 from ase_adaptive.electrons.eigensolver import SPACE_PER_BAND, SPARE_SPACE
 from ase_adaptive.parameters import Settings
 from ase_adaptive.planning.sizes import Sizes
-from ase_adaptive.runtime.threads import CACHE_BYTES
+from ase_adaptive.runtime.threads import CACHE_BYTES, PROJECTOR_BYTES
 from ase_adaptive.scf.algorithms.secants import HISTORY, HISTORY_BYTES, LEAST_HISTORY
 from ase_adaptive.scf.driver import PUBLISHED_HISTORY, Scheme
 from ase_adaptive.scf.extrapolation import ORBITAL_BYTES, ORBITALS_KEPT, POTENTIALS_KEPT
 
 # Python with its libraries and the pseudopotentials, and the buffers of BLAS for each thread.
 INTERPRETER, PER_THREAD = 105e6, 3e6
+# LLVM, and the kernels that it has made.
+COMPILER = 45e6
 # The radial tables and on-site matrices of an ultrasoft or PAW data set.
 PER_DATA_SET = 8e6
 # The allocator keeps freed pieces that later arrays do not fit.
 FRAGMENTATION = 1.05
 # What is not known beforehand: the steps of a first SCF, and the modes that Lanczos's method finds in each.
 USUAL_STEPS, USUAL_MODES = 10, 10
+# From about so many norm-conserving projectors on, they act on corrections on the coarse grid.
+MANY_PROJECTORS = 90
 # Of all geometries together: more than any history that one would ask for.
 MANY_STEPS = 1000
 # For each grid point, about what it takes to look at a saved solution. No calculation gets by with less.
@@ -54,7 +58,9 @@ def _held(s: Sizes, scheme: Scheme) -> dict[str, float]:
     return {
         # Of the last accepted step, and of the trial.
         "orbitals": 2 * s.orbitals,
-        "cache": min(_all_projectors(s) + _kept_multipoles(s), max(CACHE_BYTES, _projectors(s) * s.row)),
+        "projectors": min(_all_projectors(s), max(PROJECTOR_BYTES, _projectors(s) * s.row)),
+        "cache": min(_form_factors(s) + _kept_multipoles(s), CACHE_BYTES),
+        "compiler": COMPILER * s.compiled,
         "data sets": PER_DATA_SET * len(s.multipoles),
         # A real form factor for each radial function, and the last augmentation charge.
         "augmentation": sum(radials / 2 for radials, _ in s.multipoles) * s.field
@@ -80,8 +86,7 @@ def _held(s: Sizes, scheme: Scheme) -> dict[str, float]:
 
 def _phases(s: Sizes) -> dict[str, float]:
     """The temporaries of each."""
-    is_cache_full = _all_projectors(s) + _kept_multipoles(s) > CACHE_BYTES
-    uncached = _projectors(s) * s.row if is_cache_full and (s.kpoints > 1 or _kept_multipoles(s)) else 0
+    uncached = _projectors(s) * s.row if _all_projectors(s) > PROJECTOR_BYTES and s.kpoints > 1 else 0
     # The overlaps with H, the frame, the small H, and the workspace of its diagonalisation.
     small_matrices = 8 * 8 * s.most_parts * min(_search_space(s), s.plane_waves) ** 2
     # Three tables of the search vectors' amplitudes on the ultrasoft and PAW projectors, and one product of them.
@@ -108,7 +113,7 @@ def _lent(s: Sizes, scheme: Scheme) -> float:
     """The search space with H on it, the residuals, and a spare set. The functional borrows from the first solver."""
     space, residuals, spare = (rows * s.row for rows in (2 * _search_space(s), s.bands, 1.5 * s.bands))
     spare += s.bands * s.row * bool(s.multipoles)  # the projectors' part of the residuals
-    gradients = 4 * s.spins * s.values
+    gradients = (3.2 if s.compiled else 4) * s.spins * s.values
     changes = 0 if scheme.is_quasi_newton else gradients
     return s.solvers * (space + residuals + spare) + max(gradients - space, 0) + max(changes - residuals, 0)
 
@@ -122,6 +127,8 @@ def _transposition(s: Sizes) -> float:
 def _of_threads(s: Sizes) -> float:
     # Planes are half of the grid, lines a quarter, and three boxes an eighth each. Small grids go in batches.
     kernel = 9 / 8 * max(s.most_parts * s.products, 2 * BATCH_BYTES)
+    if s.compiled:  # sticks and a plane; for projectors on the coarse grid, a batch of values with its sticks
+        kernel = s.products * (0.5 + 3.2 * (_projectors(s) - s.augmented_projectors > MANY_PROJECTORS))
     # Projectors are built anew for the copy in double precision, a group at a time.
     groups = sum(-(-atoms * rows // ROWS_AT_ONCE) for atoms, rows in s.projectors) * s.blocks
     projectors = min(s.threads, groups) * _projectors_at_once(s) * s.double_row if s.single else 0
@@ -158,6 +165,11 @@ def _projectors_at_once(s: Sizes) -> int:
 def _kept_multipoles(s: Sizes) -> float:
     """Bytes of the augmentation functions on the grid, which are kept for a species that has few."""
     return sum(rows for _, rows in s.multipoles if rows <= KEPT_FUNCTIONS) * s.field / 2
+
+
+def _form_factors(s: Sizes) -> float:
+    """Bytes of the projectors of one atom of each species, without their phases."""
+    return _all_projectors(s) / s.mean_parts * sum(rows for _, rows in s.projectors) / max(_projectors(s), 1)
 
 
 def _all_projectors(s: Sizes) -> float:

@@ -10,7 +10,9 @@ from ase.units import Bohr, Hartree
 
 from ase_adaptive.basis.grid import smallest_shape
 from ase_adaptive.basis.groups import block_owners, largest_group
+from ase_adaptive.basis.tuning import WORTH_COMPILING
 from ase_adaptive.electrons.solver import SINGLE_PRECISION_LIMIT
+from ase_adaptive.jit import can_compile
 from ase_adaptive.numerics.arrays import Array
 from ase_adaptive.parameters import Settings
 from ase_adaptive.planning.choices import Choices
@@ -48,6 +50,7 @@ class Sizes:
     mean_parts: float  # real numbers in a coefficient of an orbital, from 1 to 2
     most_parts: int
     symmetric: bool
+    compiled: bool  # whether the job is large enough for compiled kernels
     mixed: bool  # whether single precision may be used
     single: bool  # whether it lasts to the end of the SCF
 
@@ -114,6 +117,7 @@ def sizes_of(choices: Choices, crystal: Crystal, settings: Settings, threads: in
         response_share=min(8 * _waves_within(RESPONSE_RADIUS, structure.volume) / field, 1),
         mean_parts=float(2 - real.mean()),
         most_parts=1 if real.all() else 2,
+        compiled=len(points) * choices.spins * choices.bands * grid_points >= WORTH_COMPILING and can_compile(),
         symmetric=len(crystal.symmetry) > 1,
         mixed=settings.precision == "mixed",
         single=settings.precision == "mixed" and _last_residual(choices, crystal, settings) >= SINGLE_PRECISION_LIMIT,

@@ -141,7 +141,7 @@ class Spectrum:
                 if not blocks:
                     return solved
         finally:
-            basis.team.cache.release()  # the projectors of these k-points
+            basis.team.release_caches()  # the projectors of these k-points
         raise NumericalFailure(f"The bands at k = {basis.kpoints.points[blocks[0].k]} do not converge.")
 
 

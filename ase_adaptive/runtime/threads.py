@@ -18,9 +18,9 @@ from ase_adaptive.runtime.ranks import Ranks
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Arrays that could be built again, such as projectors, are kept up to this size, and always one.
-# Building projectors anew costs a few per cent of a diagonalisation.
-CACHE_BYTES = 160e6
+# Arrays that could be built again are kept up to these sizes, and always one: form factors, and whole projectors.
+# Building those from their form factors takes little longer than reading them from memory.
+CACHE_BYTES, PROJECTOR_BYTES = 160e6, 16e6
 
 
 def even_slices(length: int, parts: int, grain: int = 1) -> list[slice]:
@@ -88,9 +88,9 @@ def _aligned_bytes(size: int) -> NDArray[Any]:
 class ArrayCache:
     """Arrays that are costly to build, shared by the threads of one calculation."""
 
-    def __init__(self) -> None:
+    def __init__(self, limit: float) -> None:
         self._arrays: dict[Hashable, NDArray[Any]] = {}
-        self._bytes = 0
+        self._bytes, self._limit = 0, limit
 
     def get(self, key: Hashable) -> NDArray[Any] | None:
         return self._arrays.get(key)
@@ -99,7 +99,7 @@ class ArrayCache:
         """The array under this key, which is built if need be, and kept if there is room."""
         if (array := self.get(key)) is None:
             array = build()
-            if (not self._arrays or self._bytes + array.nbytes <= CACHE_BYTES) and key not in self._arrays:
+            if (not self._arrays or self._bytes + array.nbytes <= self._limit) and key not in self._arrays:
                 self._arrays[key] = array
                 self._bytes += array.nbytes
         return array
@@ -110,12 +110,13 @@ class ArrayCache:
 
 @dataclass(eq=False)
 class Team:
-    """The calling thread and ``size - 1`` more from a pool. It owns the work arrays and the cache."""
+    """The calling thread and ``size - 1`` more from a pool. It owns the work arrays and the caches."""
 
     size: int = 1
     pool: ThreadPoolExecutor | None = None
     scratch: Scratch = field(default_factory=Scratch)
-    cache: ArrayCache = field(default_factory=ArrayCache)
+    cache: ArrayCache = field(default_factory=lambda: ArrayCache(CACHE_BYTES))
+    projectors: ArrayCache = field(default_factory=lambda: ArrayCache(PROJECTOR_BYTES))
     ranks: Ranks = field(default_factory=Ranks)  # those that divide the work on fields just now
 
     @contextmanager
@@ -131,7 +132,11 @@ class Team:
             finally:
                 self.size, self.pool = 1, None
                 self.scratch.release()
-                self.cache.release()
+                self.release_caches()
+
+    def release_caches(self) -> None:
+        self.cache.release()
+        self.projectors.release()
 
     @contextmanager
     def across(self, ranks: Ranks) -> Iterator[None]:
@@ -193,4 +198,4 @@ class Team:
         return results + self.map(lambda item: function(item, several), items[whole:])
 
     def _part(self, size: int) -> "Team":
-        return Team(size, self.pool, self.scratch, self.cache)
+        return Team(size, self.pool, self.scratch, self.cache, self.projectors)
