@@ -75,7 +75,6 @@ class FreeAtoms:
     moments: Real
     density: Real
     potential: Real
-    xc_potential: Real
 
 
 def single_precision_error(bands: Bands) -> float:
@@ -242,11 +241,8 @@ class Model:
         """The last are kept, since both the start of an SCF and what is remembered of it refer to them."""
         if self._free_atoms is None or not np.array_equal(self._free_atoms.moments, moments):
             density = self.atomic_density(moments)
-            self._free_atoms = FreeAtoms(moments, density.flat(), self.potential(density), self.xc_potential(density))
+            self._free_atoms = FreeAtoms(moments, density.flat(), self.potential(density))
         return self._free_atoms
-
-    def xc_potential(self, density: Fields) -> Real:
-        return self._summed([self.xc.evaluate(density)])
 
     @_across_ranks
     def forces(self, state: State, moments: Real) -> Real:

@@ -37,7 +37,7 @@ def calculate(job: Job) -> None:
 
     atoms = Atoms(**job["atoms"], calculator=AdaptiveDFT(txt=None, **job["parameters"]))
     if job.get("preload"):  # the package imports it only once a job needs it
-        import pyfftw  # noqa: F401
+        import llvmlite.binding  # noqa: F401
     began = time.perf_counter()
     result = {"forces": atoms.get_forces().tolist(), "calculation": time.perf_counter() - began}
     result |= {"energy": atoms.get_potential_energy(force_consistent=True), "steps": len(atoms.calc.scf_history)}
@@ -83,23 +83,19 @@ def race(jobs: dict[str, Job], pw: str | None, rounds: int, patience: float | No
         print(line, flush=True)
 
 
-def parallel(jobs: dict[str, Job], launcher: str, convergence: Job) -> None:
-    """The time of the calculation itself, without the imports."""
+def parallel(jobs: dict[str, Job], launcher: str, convergence: Job, rounds: int) -> None:
+    """The time of the calculation itself, without the imports. The ways take turns in each round."""
     cores = len(os.sched_getaffinity(0))
+    ways = {"one thread": ("", 1), f"{cores} threads": ("", cores), launcher: (launcher, 1)}
     for name, job in jobs.items():
         job["preload"] = True
-        one = ours(job, threads=1, convergence=convergence)
-        runs = {f"{cores} threads": ours(job, threads=cores, convergence=convergence)}
-        if job["parameters"]["kpts"] != [1, 1, 1]:
-            runs[launcher] = ours(job, launcher, threads=1, convergence=convergence)
-        for label, run in runs.items():
-            gain, apart = (
-                one["calculation"] / run["calculation"],
-                abs(run["energy"] - one["energy"]) / len(run["forces"]),
-            )
+        runs = [[ours(job, how, threads=n, convergence=convergence) for how, n in ways.values()] for _ in range(rounds)]
+        one, *others = (min(of_way, key=lambda run: run["calculation"]) for of_way in zip(*runs, strict=True))
+        for label, run in zip(list(ways)[1:], others, strict=True):
+            gain, apart = one["calculation"] / run["calculation"], abs(run["energy"] - one["energy"])
             print(
                 f"{name}: {one['calculation']:.1f} s on one thread; {label}: "
-                f"{gain:.2f} times as fast, {apart:.0e} eV/atom apart",
+                f"{gain:.2f} times as fast, {apart / len(run['forces']):.0e} eV/atom apart",
                 flush=True,
             )
 
@@ -144,7 +140,9 @@ def main() -> None:
             job["parameters"]["pseudopotentials"] = str(folder)
     jobs = {name: job for name, job in jobs.items() if name in (args.only or jobs)}
     if args.what == "parallel":
-        parallel(jobs, args.mpiexec, {"energy": 1e-10, "forces": 1e-5, "stress": 1e-6} if args.tight else {})
+        parallel(
+            jobs, args.mpiexec, {"energy": 1e-10, "forces": 1e-5, "stress": 1e-6} if args.tight else {}, args.rounds
+        )
     else:
         race(jobs, args.pw, args.rounds, args.patience)
 

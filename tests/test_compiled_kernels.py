@@ -5,7 +5,7 @@ import pytest
 from ase.build import bulk
 
 from tests.builders import needs_compiler
-from tests.calculations import TIGHT, WHOLE_CALCULATIONS, aluminium, calculator, run_script, silicon
+from tests.calculations import TIGHT, WHOLE_CALCULATIONS, aluminium, calculator, silicon
 
 pytestmark = [*WHOLE_CALCULATIONS, needs_compiler]
 
@@ -35,10 +35,3 @@ def test_results_and_effort_are_the_same(system, monkeypatch):
     np.testing.assert_allclose(compiled.get_forces(), plain.get_forces(), atol=2e-5)
     assert compiled.get_potential_energy() == pytest.approx(plain.get_potential_energy(), abs=1e-5)
     assert len(compiled.calc.scf_history) <= len(plain.calc.scf_history) + 2
-
-
-def test_a_tiny_job_does_not_load_the_compiler(tmp_path):
-    script = (
-        "import sys\nfrom tests.calculations import silicon\nsilicon().get_forces()\nprint('llvmlite' in sys.modules)"
-    )
-    assert run_script(script, tmp_path).stdout.strip() == "False"

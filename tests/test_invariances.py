@@ -10,6 +10,7 @@ from ase import Atoms
 from ase.build import bulk, fcc111, molecule
 from scipy.spatial.transform import Rotation
 
+from tests.builders import needs_compiler
 from tests.comparisons import Result, assert_same, attached, calculate, distorted, gamma_centred, result_of, rotated
 from tests.pseudo_files import write_cp2k, write_psp8, write_upf
 
@@ -54,7 +55,7 @@ def test_way_of_running(alloy: Result, change: dict[str, Any]) -> None:
     assert_same(calculate(ALLOY, **ALLOY_KEYWORDS | change), alloy)
 
 
-@pytest.mark.parametrize("method", ["hybrid", "fftw"])
+@pytest.mark.parametrize("method", ["hybrid", "fftw", pytest.param("compiled", marks=needs_compiler)])
 def test_transform_method(alloy: Result, method: str, monkeypatch: pytest.MonkeyPatch) -> None:
     monkeypatch.setenv("ASE_ADAPTIVE_TRANSFORM", method)
     assert_same(calculate(ALLOY, **ALLOY_KEYWORDS), alloy)

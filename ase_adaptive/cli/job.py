@@ -31,6 +31,7 @@ ENDINGS = {
     "dos": (".png", ".csv"),
     "eos": (".png", ".extxyz"),
     "converge": (".png",),
+    "magnetic": (".extxyz", ".traj"),
 }
 
 

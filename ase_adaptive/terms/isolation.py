@@ -35,8 +35,7 @@ class Isolation(Term):
         self._offset = 2 * np.pi * width**2 * sites.structure.charges.sum() / grid.volume
         self._intervals = np.ceil(np.linalg.norm(grid.cell, axis=1) / COARSE_SPACING).astype(int)
         self._spread = [
-            _interpolation((np.arange(n) - round(cut * n)) % n / n * intervals, intervals)
-            for n, cut, intervals in zip(grid.shape, cuts, self._intervals, strict=True)
+            _spreading(n, cut, intervals) for n, cut, intervals in zip(grid.shape, cuts, self._intervals, strict=True)
         ]
 
     def evaluate(self, density: Fields) -> Contribution:
@@ -91,6 +90,13 @@ class Isolation(Term):
             at_zero = np.full(r.shape, 2 / (np.sqrt(np.pi) * SOFTENING))
             plane += np.divide(1 - erfc(r / SOFTENING), r, out=at_zero, where=r > 0)
         return result
+
+
+def _spreading(n: int, cut: float, intervals: int) -> Real:
+    """The plane of the cut counts half at each end, so that a mirror image has the same energy."""
+    weights = _interpolation(np.arange(n + 1) / n * intervals, intervals)
+    weights[:, 0] = (weights[:, 0] + weights[:, n]) / 2
+    return np.roll(weights[:, :n], round(cut * n), axis=1)
 
 
 def _interpolation(points: Real, intervals: int) -> Real:

@@ -237,7 +237,7 @@ atoms = Atoms("Al", cell=[(0, 2, 2), (2, 0, 2), (2, 2, 0)], pbc=True)
 atoms.calc = AdaptiveDFT(ecut=150, kpts=(2, 2, 2), txt="log", checkpoint="state")
 atoms.get_stress()
 AdaptiveDFT(restart="state").get_atoms().get_forces()
-print([name for name in ("scipy", "pyfftw", "mpi4py", "ase.io", "ase.dft") if name in sys.modules])
+print([name for name in ("scipy", "pyfftw", "llvmlite", "mpi4py", "ase.io", "ase.dft") if name in sys.modules])
 """
     result = run_script(script, tmp_path)
     assert result.stdout.strip() == "[]", result.stderr

@@ -86,3 +86,12 @@ def test_dipole_layer_leaves_no_field_in_the_vacuum() -> None:
     below, above = (profile[abs(heights - middle) < 0.08] for middle in (0.22, 0.78))
     assert max(np.ptp(below), np.ptp(above)) < 1e-6
     assert below.mean() - above.mean() == pytest.approx(4 * np.pi * 0.6 * 2.0 / 22.5, rel=1e-6)
+
+
+def test_a_mirror_image_has_the_same_isolation_energy_even_with_charge_on_the_cut() -> None:
+    cell, energies = 7 * np.eye(3), []
+    for sign in 1, -1:
+        sites = Sites(grid_for(cell, 6.0), Structure(cell, 0.5 + sign * OFFSETS / 7, IONS))
+        field = AtomicField(sites, lambda _: Gaussian(1.0, WIDTH), np.array([0.6, 6.4])).field
+        energies.append(Isolation(sites, np.zeros(3)).evaluate(Fields(field[None])).energy)
+    assert energies[0] == pytest.approx(energies[1], abs=1e-12)
