@@ -1,9 +1,9 @@
 """What ground_state=True finds and costs, against the default and against runs with a displaced atom.
 
-    python benchmarks/ground_state.py [--table pseudodojo] [--ecut 800] [--mesh 2] [--only NAME ...]
+    python benchmarks/ground_state.py [--table pseudodojo] [--ecut 900] [--mesh 2] [--only NAME ...]
 
 The oxides are ferromagnetic rock salt in the primitive cell, with U = 5 eV. The mesh is Γ-centred. The defaults are
-the cheapest settings that show the effect, and are far from converged.
+cheap settings that show the effect, and are far from converged.
 """
 
 import argparse
@@ -60,7 +60,7 @@ def row(name: str, **keywords: Any) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--table", default="pseudodojo")
-    parser.add_argument("--ecut", type=float, default=800)
+    parser.add_argument("--ecut", type=float, default=900)
     parser.add_argument("--mesh", type=int, default=2)
     parser.add_argument("--only", nargs="+", choices=OXIDES, default=OXIDES)
     arguments = parser.parse_args()

@@ -63,6 +63,7 @@ class CalculatorState:
         self._previous: Plan | None = None
         self._basis: Basis | None = None
         self._warm = WarmStart()
+        self._cold_step: Solution | None = None  # the first from free atoms, until ground_state=True has tested it
         self._without_moments: Plan | None = None  # the last whose initial moments were tried, if they vanished
         self._files: dict[Request, Pseudopotential] = {}  # read once, so they may be moved in the middle of a job
         # Output.
@@ -173,6 +174,8 @@ class CalculatorState:
         self.history.append(record)
         self._log.step(len(self.history), record)
         if solution is not None:
+            if keywords["ground_state"] and len(self.history) == 1:
+                self._cold_step = solution if solution.plan.choices.hubbard and not self._warm.geometries else None
             # With ground_state=True it is no answer before it has been tested.
             self._set_latest(replace(solution, converged=False) if keywords["ground_state"] else solution)
             self._resolved["nbands"] = solution.plan.settings.nbands or solution.state.bands.count
@@ -180,7 +183,8 @@ class CalculatorState:
                 self.save_checkpoint(keywords, {}, None)
 
     def seek_ground_state(self, first: Solution, observe: Observer, began: float) -> None:
-        lowest = GroundStateSearch(self._log, observe, began).lowest(first)
+        cold_step, self._cold_step = self._cold_step, None
+        lowest = GroundStateSearch(self._log, observe, began).lowest(first, cold_step)
         if (
             lowest.plan.branch.operations is not first.plan.branch.operations
         ):  # earlier geometries were in another state

@@ -45,21 +45,25 @@ class GroundStateSearch:
     observe: Observer  # is told of every step, but of no trial's solution
     began: float
 
-    def lowest(self, first: Solution) -> Solution:
-        """The solution itself if it passes the test. Otherwise the lowest state found, with its ``plan.branch``."""
+    def lowest(self, first: Solution, cold_step: Solution | None) -> Solution:
+        """The solution itself if it passes the test. Otherwise the lowest state found, with its ``plan.branch``.
+
+        ``cold_step`` is the first diagonalisation of its SCF, if that began from free atoms.
+        """
         modes, cleared = _modes(first), first.plan.branch.cleared_gain
         is_soft = bool(modes.distortions(max(UNSTABLE, GROWTH * cleared)))
         may_be_trapped = not cleared and is_metal_with_open_level(first.plan, first.state)
-        verdict = "looking for a lower state" if is_soft or may_be_trapped else "the state is kept"
+        verdict = "looking further" if is_soft or may_be_trapped else "the state is kept"
         self.log.write("", f"Stability: the highest gain of a shell's mode is {modes.gain:.2f}; {verdict}")
         if not is_soft and not may_be_trapped:
             return first
         best = first
         if first.plan.choices.hubbard and not cleared:
-            self.log.steps_of("from free atoms, for the modes that the first SCF passed by")
-            atoms = self._descend(first.plan, _start(None, first.plan, first.model), 1)
-            distortions = _modes(atoms).distortions(UNSTABLE)
-            del atoms
+            distortions = _modes(cold_step or self._cold_step(first)).distortions(UNSTABLE)
+            if cold_step and not distortions and not is_soft:
+                self.log.write("Stability: the start from free atoms was stable too; the state is kept")
+                branch = replace(first.plan.branch, cleared_gain=modes.gain)
+                return replace(first, plan=replace(first.plan, branch=branch))
             best = self._best_trial(first, distortions, best, from_atoms=True)
         parent = first
         for _ in range(MOST_ROUNDS):
@@ -74,6 +78,10 @@ class GroundStateSearch:
             best.plan, settings=first.plan.settings, branch=replace(best.plan.branch, cleared_gain=modes.gain)
         )
         return converge(plan, _start(best, plan, best.model), self.observe, self.began)
+
+    def _cold_step(self, solution: Solution) -> Solution:
+        self.log.steps_of("from free atoms, for the modes that such a start passes by")
+        return self._descend(solution.plan, _start(None, solution.plan, solution.model), 1)
 
     def _best_trial(
         self, parent: Solution, distortions: list[Distortion], best: Solution, from_atoms: bool = False

@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -104,9 +105,16 @@ def test_an_atom_without_u_ends_as_with_whole_occupations():
     )
 
 
-@pytest.mark.parametrize("system", [silicon, aluminium])
+def metal_with_u(**keywords):
+    """Its p level is degenerate and partly filled, but its bands are far wider than U."""
+    atoms = bulk("Al")
+    atoms.calc = calculator(ecut=80, kpts={"size": (4, 4, 4), "gamma": True}, hubbard={"Al": {"3p": 1}}, **keywords)
+    return atoms
+
+
+@pytest.mark.parametrize("system", [partial(silicon, shift=0), aluminium, metal_with_u])
 def test_a_stable_state_takes_no_further_step(system):
-    plain, tested = system(shift=0), system(shift=0, ground_state=True)
+    plain, tested = system(), system(ground_state=True)
     assert free_energy(tested) == pytest.approx(free_energy(plain), abs=1e-5)
     assert len(tested.calc.scf_history) == len(plain.calc.scf_history)
 
