@@ -17,6 +17,12 @@ from tests.pseudo_files import write_upf
 
 RUNS_TEXT = {"eval", "exec", "compile", "__import__", "os.system", "os.popen"}
 RUNS_DATA = {"pickle", "marshal", "shelve", "subprocess"}
+# A batch starts its own workers, and talks to them through pipes. No file is unpickled.
+OF_WORKERS = {
+    "batch/driver.py": {"pickle"},
+    "batch/calculation.py": {"pickle"},
+    "batch/isolation.py": {"pickle", "subprocess"},
+}
 
 
 def test_the_package_has_no_means_to_run_text() -> None:
@@ -26,7 +32,8 @@ def test_the_package_has_no_means_to_run_text() -> None:
             if isinstance(node, ast.Call):
                 calls |= {ast.unparse(part) for part in (node.func, *node.keywords)}
             elif isinstance(node, ast.Import):
-                imports |= {alias.name for alias in node.names}
+                allowed = OF_WORKERS.get(f"{path.parent.name}/{path.name}", set())
+                imports |= {alias.name for alias in node.names} - allowed
             elif isinstance(node, ast.ImportFrom):
                 imports.add(node.module)
     assert {"allow_pickle=False", "json.loads"} <= calls and "numpy" in imports

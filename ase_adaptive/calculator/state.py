@@ -185,10 +185,8 @@ class CalculatorState:
     def seek_ground_state(self, first: Solution, observe: Observer, began: float) -> None:
         cold_step, self._cold_step = self._cold_step, None
         lowest = GroundStateSearch(self._log, observe, began).lowest(first, cold_step)
-        if (
-            lowest.plan.branch.operations is not first.plan.branch.operations
-        ):  # earlier geometries were in another state
-            self._warm = WarmStart()
+        if lowest.plan.branch.operations is not first.plan.branch.operations:
+            self._warm = WarmStart()  # earlier geometries were in another state
         self._previous, self._basis = lowest.plan, lowest.model.basis
         self._resolved = resolved_parameters(lowest.plan) | {"nbands": self._resolved["nbands"]}
         self._set_latest(lowest)

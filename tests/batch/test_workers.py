@@ -75,6 +75,8 @@ def test_a_broken_pool_is_replaced_and_a_closed_one_blames_no_structure():
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGINT] if os.name == "posix" else [])
 def test_a_second_command_shares_the_work_and_takes_over_when_the_first_dies(batch, number):
     script = """
+import signal
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job would inherit "ignore"
 from ase_adaptive import run_batch
 from tests.batches import *
 run_batch([molecule(0.8), molecule(constraint=Mishap("hang"))], "results.db", workers=1, **CHEAP)

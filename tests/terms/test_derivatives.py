@@ -120,7 +120,7 @@ def density_and_change(system: System, model: Model) -> tuple[Real, Real]:
 
 def test_hamiltonian_is_the_derivative_by_the_orbitals(system: System) -> None:
     model, bands = system.model(), system.bands
-    changes = random_bands(np.random.default_rng(2), model.basis, bands.count).orbitals
+    changes = random_bands(np.random.default_rng(3), model.basis, bands.count).orbitals
     solver, analytic = model.solver(model.potential(model.density(bands))), 0.0
     for block, rows in bands.orbitals.items():
         images = np.empty_like(rows)

@@ -56,6 +56,8 @@ class Planes:
     """For a sphere whose waves have these ``indices`` in the box of the FFT, each under the ``width`` of its axis."""
 
     def __init__(self, indices: Array, shape: tuple[int, ...], width: tuple[int, ...], real: np.dtype) -> None:
+        if indices.min() < 0 or (indices.max(axis=0) >= width).any():  # compiled code would overrun its arrays
+            raise ValueError(f"The waves do not fit on a grid of shape {shape}.")
         self.real, self.lanes = real, VECTOR_BYTES // real.itemsize
         self.x, self.y, self.z = (Axis.of(points, waves) for points, waves in zip(shape, width, strict=True))
         self.element, self._columns = 2 * self.lanes, int(indices[:, 0].max()) + 1
