@@ -9,6 +9,7 @@ from ase import Atoms
 from ase.build import bulk
 
 from ase_adaptive import AdaptiveDFT
+from tests.builders import needs_compiler
 from tests.calculations import WHOLE_CALCULATIONS, aluminium, applications, calculator, run_script
 from tests.runtime.test_mpi import PREAMBLE, mpiexec  # noqa: F401
 
@@ -104,6 +105,27 @@ report(results=found, share=share(atoms), fields=grids / len(atoms.calc.scf_hist
     expected = results(SYSTEMS[ranks]())
     for name, tolerance in TOLERANCES.items():
         np.testing.assert_allclose(first["results"][name], expected[name], rtol=0, atol=tolerance, err_msg=name)
+
+
+@needs_compiler
+def test_ranks_divide_the_compiled_transforms_of_a_field(mpiexec, tmp_path):  # noqa: F811
+    script = """
+from mpi4py import MPI
+from ase_adaptive.basis import grid as module
+from ase_adaptive.basis.pointwise import pointwise
+from ase_adaptive.runtime.ranks import Ranks
+from ase_adaptive.runtime.threads import Team
+from tests.builders import SKEWED, grid_for
+grid = grid_for(SKEWED, 5.0, (15, 15, 15))
+fields = np.array([grid.to_fourier(values) for values in np.random.default_rng(0).normal(size=(2, *grid.shape))])
+function = lambda values: np.sin(values, out=values).sum()
+plain, sums = pointwise(grid, fields, True, function, Team())
+module.WORTH_COMPILING = 0
+divided, parts = pointwise(grid, fields, True, function, Team(ranks=Ranks(MPI.COMM_WORLD)))
+report(errors=[abs(divided - plain).max(), abs(sum(parts) - sum(sums))], parts=len(parts))
+"""
+    for found in on_ranks(script, tmp_path, mpiexec, 3):
+        assert max(found["errors"]) < 1e-10 and found["parts"] == 3
 
 
 def test_a_restart_file_with_orbitals_goes_from_any_count_of_ranks_to_another(mpiexec, tmp_path):  # noqa: F811
