@@ -1,4 +1,4 @@
-"""A functional on arrays of shape (spin, component, point): the density, then for a GGA its gradient."""
+"""A functional on arrays of shape (spin, component, point): the density, then for a GGA its gradient, and then τ."""
 
 import numpy as np
 
@@ -8,15 +8,19 @@ from ase_adaptive.xc.builtin import BuiltIn
 from ase_adaptive.xc.functional import Functional
 from ase_adaptive.xc.odd_extension import OddExtension
 
+GRADIENT, TAU = slice(1, 4), 4
+
 
 def differentiate(functional: Functional, rho: Real, with_tensor: bool = False) -> tuple[Real, Real | float]:
-    """Overwrite the array with ∂e/∂ρ and ∂e/∂∇ρ. Returns e at each point, and if asked Σ ∂e/∂∇ρ ⊗ ∇ρ."""
-    result, tensor = functional.evaluate(rho[:, 0], _contracted(rho, rho)), 0.0
+    """Overwrite the array with e's derivative by each entry. Returns e at each point, and if asked Σ ∂e/∂∇ρ ⊗ ∇ρ."""
+    result, tensor = functional.evaluate(rho[:, 0], _contracted(rho, rho), _tau(rho)), 0.0
     if result.d_sigma is not None:
         flux = _flux(result.d_sigma, rho)
         if with_tensor:
-            tensor = np.vecdot(flux[:, :, None], rho[:, None, 1:]).sum(axis=0)
-        rho[:, 1:] = flux
+            tensor = np.vecdot(flux[:, :, None], rho[:, None, GRADIENT]).sum(axis=0)
+        rho[:, GRADIENT] = flux
+    if result.d_tau is not None:
+        rho[:, TAU] = result.d_tau
     rho[:, 0] = result.d_rho
     return result.energy, tensor
 
@@ -32,12 +36,19 @@ def differentiate_many(functional: Functional, rho: Real) -> tuple[Real, Real | 
 
 
 def respond(functional: Functional, rho: Real, delta: Real) -> None:
-    """Overwrite a change of the density with the changes of ∂e/∂ρ and ∂e/∂∇ρ that it causes."""
+    """Overwrite a change of the density with the changes of e's derivatives that it causes."""
     sigma, half = _contracted(rho, rho), _contracted(rho, delta)
-    d_rho, d_sigma = functional.response(rho[:, 0], sigma, delta[:, 0], None if half is None else 2 * half)
+    tau, delta_sigma = _tau(rho), None if half is None else 2 * half
+    d_rho, d_sigma, d_tau = functional.response(rho[:, 0], sigma, delta[:, 0], delta_sigma, tau, _tau(delta))
     if d_sigma is not None:
-        delta[:, 1:] = _flux(d_sigma, rho) + _flux(functional.evaluate(rho[:, 0], sigma).d_sigma, delta)
+        delta[:, GRADIENT] = _flux(d_sigma, rho) + _flux(functional.evaluate(rho[:, 0], sigma, tau).d_sigma, delta)
+    if d_tau is not None:
+        delta[:, TAU] = d_tau
     delta[:, 0] = d_rho
+
+
+def _tau(rho: Real) -> Real | None:
+    return rho[:, TAU] if rho.shape[1] > TAU else None
 
 
 def _contracted(a: Real, b: Real) -> Real | None:
@@ -46,7 +57,7 @@ def _contracted(a: Real, b: Real) -> Real | None:
         return None
 
     def dot(s: int, t: int) -> Real:
-        return np.einsum("ap,ap->p", a[s, 1:], b[t, 1:])
+        return np.einsum("ap,ap->p", a[s, GRADIENT], b[t, GRADIENT])
 
     if len(a) == 1:
         return dot(0, 0)[None]
@@ -56,5 +67,5 @@ def _contracted(a: Real, b: Real) -> Real | None:
 def _flux(d_sigma: Real | None, rho: Real) -> Real:
     """∂e/∂∇ρ for each spin."""
     assert d_sigma is not None
-    flux = 2 * d_sigma[::2, None] * rho[:, 1:]
-    return flux if len(rho) == 1 else flux + d_sigma[1] * rho[::-1, 1:]
+    flux = 2 * d_sigma[::2, None] * rho[:, GRADIENT]
+    return flux if len(rho) == 1 else flux + d_sigma[1] * rho[::-1, GRADIENT]

@@ -14,7 +14,7 @@ from ase_adaptive.xc.exchange import (
     gradient_exchange,
     local_exchange,
 )
-from ase_adaptive.xc.functional import DENSITY_FLOOR, Functional, XCValues
+from ase_adaptive.xc.functional import DENSITY_FLOOR, Functional, XCResponse, XCValues
 
 # Stands in for the density of an empty channel: zero to rounding in every sum, yet safe to divide by.
 EMPTY_DENSITY = 1e-45
@@ -25,17 +25,25 @@ class LocalDensity:
     """Slater exchange with PW92 correlation."""
 
     name: str = "LDA"
-    uses_gradient = False
+    uses_gradient = uses_tau = False
 
-    def evaluate(self, rho: Array, sigma: Array | None = None) -> XCValues:
+    def evaluate(self, rho: Array, sigma: Array | None = None, tau: Array | None = None) -> XCValues:
         filled = rho.real > DENSITY_FLOOR
         rho = np.where(filled, rho, EMPTY_DENSITY)
         energy, d_rho, _ = self.formula(rho, sigma, filled)
         anything = filled.any(axis=0)
         return XCValues(energy * anything, d_rho * anything, None)
 
-    def response(self, rho: Real, sigma: Real | None, delta_rho: Real, delta_sigma: Real | None) -> tuple[Real, None]:
-        return self.evaluate(rho + 1j * STEP * delta_rho).d_rho.imag / STEP, None
+    def response(
+        self,
+        rho: Real,
+        sigma: Real | None,
+        delta_rho: Real,
+        delta_sigma: Real | None,
+        tau: Real | None = None,
+        delta_tau: Real | None = None,
+    ) -> XCResponse:
+        return XCResponse(self.evaluate(rho + 1j * STEP * delta_rho).d_rho.imag / STEP, None)
 
     def formula(self, rho: Array, sigma: Array | None, filled: Array) -> tuple[Array, Array, None]:
         """For densities that are positive. ``filled`` is 0 for a channel whose density only stands in."""
@@ -63,18 +71,26 @@ class PBEFamily:
     enhancement: Enhancement
     beta: float
     gas: UniformGas = PW92_MODIFIED
-    uses_gradient = True
+    uses_gradient, uses_tau = True, False
 
-    def evaluate(self, rho: Array, sigma: Array | None = None) -> XCValues:
+    def evaluate(self, rho: Array, sigma: Array | None = None, tau: Array | None = None) -> XCValues:
         if sigma is None:
             raise TypeError(f"{self.name} needs sigma")
         return XCValues(*self._derivatives(rho, sigma))
 
-    def response(self, rho: Real, sigma: Real | None, delta_rho: Real, delta_sigma: Real | None) -> tuple[Real, Real]:
+    def response(
+        self,
+        rho: Real,
+        sigma: Real | None,
+        delta_rho: Real,
+        delta_sigma: Real | None,
+        tau: Real | None = None,
+        delta_tau: Real | None = None,
+    ) -> XCResponse:
         if sigma is None or delta_sigma is None:
             raise TypeError(f"{self.name} needs sigma and delta_sigma")
         _, d_rho, d_sigma = self._derivatives(rho + 1j * STEP * delta_rho, sigma + 1j * STEP * delta_sigma)
-        return d_rho.imag / STEP, d_sigma.imag / STEP
+        return XCResponse(d_rho.imag / STEP, d_sigma.imag / STEP)
 
     def formula(self, rho: Array, sigma: Array, filled: Array) -> tuple[Array, Array, Array]:
         """For densities that are positive. ``filled`` is 0 for a channel whose density only stands in."""

@@ -12,18 +12,28 @@ POLARISATION_MARGIN = 1e-6
 
 
 class XCValues(NamedTuple):
-    """The energy per volume e(ρ, σ) and its partial derivatives."""
+    """The energy per volume e(ρ, σ, τ) and its partial derivatives."""
 
     energy: Real  # (n,)
     d_rho: Real  # like rho
     d_sigma: Real | None  # like sigma; None for an LDA
+    d_tau: Real | None = None  # like tau; only for a meta-GGA
+
+
+class XCResponse(NamedTuple):
+    """The changes of those derivatives, to first order."""
+
+    d_rho: Real
+    d_sigma: Real | None
+    d_tau: Real | None = None
 
 
 class Functional(Protocol):
     """A semilocal functional. Instances are immutable, picklable and safe to share between threads.
 
     `rho` is (1, n), the total density, or (2, n), up and down. `sigma` is (1, n), |∇ρ|², or (3, n):
-    ∇ρ↑·∇ρ↑, ∇ρ↑·∇ρ↓, ∇ρ↓·∇ρ↓. An LDA ignores it. Negative densities count as zero.
+    ∇ρ↑·∇ρ↑, ∇ρ↑·∇ρ↓, ∇ρ↓·∇ρ↓. An LDA ignores it. `tau` is like `rho`, ½ Σ f |∇ψ|², and only a meta-GGA
+    reads it. Negative densities count as zero.
     """
 
     def __hash__(self) -> int: ...
@@ -34,10 +44,20 @@ class Functional(Protocol):
     @property
     def uses_gradient(self) -> bool: ...
 
-    def evaluate(self, rho: Real, sigma: Real | None = None) -> XCValues: ...
+    @property
+    def uses_tau(self) -> bool:
+        """Whether it is a meta-GGA."""
+
+    def evaluate(self, rho: Real, sigma: Real | None = None, tau: Real | None = None) -> XCValues: ...
 
     def response(
-        self, rho: Real, sigma: Real | None, delta_rho: Real, delta_sigma: Real | None
-    ) -> tuple[Real, Real | None]:
-        """The derivatives of `d_rho` and `d_sigma` along (`delta_rho`, `delta_sigma`)."""
+        self,
+        rho: Real,
+        sigma: Real | None,
+        delta_rho: Real,
+        delta_sigma: Real | None,
+        tau: Real | None = None,
+        delta_tau: Real | None = None,
+    ) -> XCResponse:
+        """The derivatives of `d_rho`, `d_sigma` and `d_tau` along (`delta_rho`, `delta_sigma`, `delta_tau`)."""
         ...

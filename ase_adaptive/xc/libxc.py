@@ -8,7 +8,7 @@ import numpy as np
 
 from ase_adaptive.errors import BadInput, MissingLibrary
 from ase_adaptive.numerics.arrays import Real
-from ase_adaptive.xc.functional import DENSITY_FLOOR, POLARISATION_MARGIN, XCValues
+from ase_adaptive.xc.functional import DENSITY_FLOOR, POLARISATION_MARGIN, XCResponse, XCValues
 
 # Where element (i, j) of a symmetric matrix lies in libxc's packed upper triangle, by the size of the matrix.
 _PACKED = {1: [[0]], 2: [[0, 1], [1, 2]], 3: [[0, 1, 2], [1, 3, 4], [2, 4, 5]]}
@@ -28,7 +28,11 @@ class LibxcSum:
     def uses_gradient(self) -> bool:
         return any(part.startswith("GGA") for part in self.parts)
 
-    def evaluate(self, rho: Real, sigma: Real | None = None) -> XCValues:
+    @property
+    def uses_tau(self) -> bool:
+        return any(part.startswith("MGGA") for part in self.parts)
+
+    def evaluate(self, rho: Real, sigma: Real | None = None, tau: Real | None = None) -> XCValues:
         rho = np.where(rho > DENSITY_FLOOR, rho, 0.0)
         lifted = _lift_minority(rho)
         starved = lifted > rho
@@ -46,8 +50,14 @@ class LibxcSum:
         return XCValues(energy, d_rho, d_sigma if self.uses_gradient else None)
 
     def response(
-        self, rho: Real, sigma: Real | None, delta_rho: Real, delta_sigma: Real | None
-    ) -> tuple[Real, Real | None]:
+        self,
+        rho: Real,
+        sigma: Real | None,
+        delta_rho: Real,
+        delta_sigma: Real | None,
+        tau: Real | None = None,
+        delta_tau: Real | None = None,
+    ) -> XCResponse:
         filled = rho > DENSITY_FLOOR
         rho, delta_rho = rho * filled, delta_rho * filled
         spins, gradients = len(rho), 2 * len(rho) - 1
@@ -60,7 +70,7 @@ class LibxcSum:
                 delta_d_rho += np.einsum("san,an->sn", mixed, delta_sigma)
                 delta_d_sigma += np.einsum("san,sn->an", mixed, delta_rho)
                 delta_d_sigma += np.einsum("abn,bn->an", second["v2sigma2"][_PACKED[gradients]], delta_sigma)
-        return delta_d_rho, delta_d_sigma if self.uses_gradient else None
+        return XCResponse(delta_d_rho, delta_d_sigma if self.uses_gradient else None)
 
 
 def from_libxc(parts: tuple[str, ...]) -> LibxcSum:

@@ -45,7 +45,7 @@ def test_energy_and_first_derivatives_match_libxc(pylibxc, functional, points):
 def test_second_derivatives_match_libxc(pylibxc, functional, points):
     rho, sigma, delta_rho, delta_sigma = points
     second = libxc_outputs(pylibxc, functional.name, rho, sigma)
-    delta_d_rho, delta_d_sigma = functional.response(*points)
+    delta_d_rho, delta_d_sigma, _ = functional.response(*points)
     expected = (symmetric(second["v2rho2"], len(rho)) * delta_rho).sum(axis=1)
     if functional.uses_gradient:
         mixed = second["v2rhosigma"].reshape(len(rho), len(sigma), -1)
@@ -70,7 +70,7 @@ def test_derivatives_match_finite_differences(functional, points):
     h = 1e-5
     above, here, below = (functional.evaluate(rho + t * delta_rho, sigma + t * delta_sigma) for t in (h, 0, -h))
     slope = (here.d_rho * delta_rho).sum(axis=0)
-    delta_d_rho, delta_d_sigma = functional.response(*points)
+    delta_d_rho, delta_d_sigma, _ = functional.response(*points)
     root = np.cbrt(rho.sum(axis=0))
     if functional.uses_gradient:
         slope += (here.d_sigma * delta_sigma).sum(axis=0)

@@ -39,7 +39,7 @@ def test_empty_channels_have_a_moderate_potential(pylibxc, name):
     assert np.abs(values.d_rho).max() < 5
     assert_allclose(values.d_rho[:, 0], values.d_rho[::-1, 2])
     assert not values.energy[3:].any()
-    assert all(np.isfinite(array).all() for array in functional.response(rho, sigma, rho, sigma))
+    assert all(np.isfinite(array).all() for array in functional.response(rho, sigma, rho, sigma)[:2])
 
 
 @pytest.mark.parametrize(
