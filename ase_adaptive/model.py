@@ -10,6 +10,7 @@ import numpy as np
 from ase_adaptive.basis.atomic_fields import AtomicField, Sites
 from ase_adaptive.basis.basis import Basis, Block
 from ase_adaptive.basis.stars import Stars
+from ase_adaptive.basis.tau_potential import TauPotential
 from ase_adaptive.basis.transforms import LocalPotential
 from ase_adaptive.crystal.structure import Structure
 from ase_adaptive.crystal.symmetry import Symmetry
@@ -31,6 +32,7 @@ from ase_adaptive.terms.hartree import Hartree
 from ase_adaptive.terms.kinetic import Kinetic
 from ase_adaptive.terms.local_pseudo import LocalPseudo
 from ase_adaptive.terms.nonlocal_pseudo import NonlocalPseudo
+from ase_adaptive.terms.tau import KineticEnergyDensity
 from ase_adaptive.terms.xc import ExchangeCorrelation
 from ase_adaptive.xc import Functional
 
@@ -111,7 +113,11 @@ class Model:
     ) -> None:
         self.sites, self.symmetry, self.basis, self.filling = sites, symmetry, basis, filling
         self.matrices = DensityMatrices(sites, symmetry, basis.team)
-        self.overlap, self.xc = self.matrices.overlap, ExchangeCorrelation(sites, functional, basis.team, self.matrices)
+        self.overlap, self._tau = (
+            self.matrices.overlap,
+            KineticEnergyDensity(sites, self.stars) if functional.uses_tau else None,
+        )
+        self.xc = ExchangeCorrelation(sites, functional, basis.team, self.matrices, self._tau)
         self._nonlocal = NonlocalPseudo(self.structure)
         self.terms: list[Term] = [
             Kinetic(basis.ecut, ecut_smoothing),
@@ -174,12 +180,17 @@ class Model:
             (basis.transforms, basis.product_grid, None),
             (basis.coarse_transforms, basis.coarse_grid, self._nonlocal.on_coarse_grid(basis)),
         )
-        local = basis.team.share(
-            lambda field, team: [
-                LocalPotential(how, grid, field[: len(grid)], team, also) for how, grid, also in grids
-            ],
-            list(potential.smooth),
-        )
+
+        def exact_and_coarse(spin: int, team: Team) -> list[LocalPotential]:
+            field, of_tau = potential.smooth[spin], potential.tau
+            return [
+                LocalPotential(how, grid, field[: len(grid)], team, also)
+                if of_tau is None
+                else TauPotential(how, grid, field[: len(grid)], of_tau[spin, : len(grid)], team, also, bool(coarse))
+                for coarse, (how, grid, also) in enumerate(grids)
+            ]
+
+        local = basis.team.share(exact_and_coarse, range(basis.spins))
         operators = [term.operator(potential) for term in self.terms]
 
         def hamiltonian(block: Block, team: Team) -> Hamiltonian:
@@ -260,14 +271,15 @@ class Model:
         correction = self._residual_part(state, moments, AtomicField.strain_derivative) / self.structure.volume
         return self.symmetry.average_tensor(total + correction)
 
-    def residual_field(self, state: State) -> Complex:
-        return self.layout.split(state.v_out - state.v_in).smooth
-
     def _residual_part(self, state: State, moments: Real, derivative: Callable[[AtomicField, Array], Real]) -> Real:
-        residual = self.residual_field(state)
-        part = derivative(self.atomic_charge, residual.mean(axis=0))
-        if self.basis.spins == 2:
-            part = part + derivative(self.atomic_spin(moments), (residual[0] - residual[1]) / 2)
+        def of_atoms(total: AtomicField, spin: AtomicField, field: Complex) -> Real:
+            part = derivative(total, field.mean(axis=0))
+            return part + derivative(spin, (field[0] - field[1]) / 2) if len(field) == 2 else part
+
+        residual = self.layout.split(state.v_out - state.v_in)
+        part = of_atoms(self.atomic_charge, self.atomic_spin(moments), residual.smooth)
+        if self._tau and residual.tau is not None:
+            part = part + of_atoms(self._tau.of_atoms, self._tau.of_atomic_spins(moments), residual.tau)
         return part
 
     def _state(self, v: Real, electrons: Electrons, energies: dict[str, float], applications: int) -> State:

@@ -166,8 +166,10 @@ class LocalPotential:
         out[::2], out[1::2] = pairs.real, pairs.imag[: len(out) // 2]
 
 
-def sum_squares(transforms: Transforms, grid: Grid, sets: Sequence[Weighted], team: Team) -> Complex:
-    """The field Σ w |ψ|². Of ranks that divide a sphere, each gets the sum over some of the bands.
+def sum_squares(
+    transforms: Transforms, grid: Grid, sets: Sequence[Weighted], team: Team, of_gradients: bool = False
+) -> Complex:
+    """The field Σ w |ψ|², or Σ w |∇ψ|². Of ranks that divide a sphere, each gets the sum over some of the bands.
 
     For spheres that use an inversion centre the result has a spurious odd part, which symmetrisation removes.
     """
@@ -190,8 +192,9 @@ def sum_squares(transforms: Transforms, grid: Grid, sets: Sequence[Weighted], te
                     totals[kernel.box.dtype, sign] = kernel, kernel.zeros()
                 scaled = rows[chosen]
                 scaled *= np.sqrt(sign * weights[chosen, None]).astype(rows.real.dtype)
-                scaled = scaled if rows.dtype == kernel.box.dtype else _paired(sphere, scaled)
-                kernel.accumulate(scaled, places, totals[kernel.box.dtype, sign][1], team.scratch)
+                for part in derivatives(sphere, scaled) if of_gradients else [scaled]:
+                    part = part if rows.dtype == kernel.box.dtype else _paired(sphere, part)
+                    kernel.accumulate(part, places, totals[kernel.box.dtype, sign][1], team.scratch)
 
         # Fixed shares, so that the order of the sum and its rounding repeat.
         team.map(add_share, range(team.size))
@@ -206,6 +209,13 @@ def sum_squares(transforms: Transforms, grid: Grid, sets: Sequence[Weighted], te
     for (_, sign), (kernel, total) in totals.items():
         (np.add if sign > 0 else np.subtract)(values, transforms.from_kernel_order(kernel.collect(total)), out=values)
     return grid.to_fourier(values, team) * (np.conj(transforms.phases(grid)) / grid.volume)
+
+
+def derivatives(sphere: Sphere, rows: Array) -> Iterator[Array]:
+    """∂ψ/∂x, ∂ψ/∂y and ∂ψ/∂z in the form of the sphere, up to a phase that they share."""
+    for q in sphere.vectors.T.astype(rows.real.dtype):
+        # The derivative of cos + sin at q is that function at −q.
+        yield rows[:, ::-1] * q[::-1] if sphere.form is Form.TIME_REVERSAL else rows * q
 
 
 def _whole_bands(sets: Sequence[Weighted], scratch: Scratch) -> Iterator[Sequence[Weighted]]:

@@ -33,6 +33,11 @@ METHODS = {
         "GGA_X_PW91+GGA_C_PW91": "pw91",
         "GGA_X_RPW86+GGA_C_PBE": "rpw86pbe",
         "GGA_XC_B97_D": "b97d",
+        "MGGA_X_R2SCAN+MGGA_C_R2SCAN": "r2scan",
+        "MGGA_X_RSCAN+MGGA_C_RSCAN": "rscan",
+        "MGGA_X_SCAN+MGGA_C_SCAN": "scan",
+        "MGGA_X_TPSS+MGGA_C_TPSS": "tpss",
+        "MGGA_X_REVTPSS+MGGA_C_REVTPSS": "revtpss",
     }.items()
 }
 
@@ -86,6 +91,6 @@ def _damping(kind: str, xc: str) -> Any:
         return interface.DampingParam(method=method, atm=True)
     except RuntimeError:
         raise BadInput(
-            f"{PACKAGES[kind]} has no parameters for xc={xc!r}. Use PBE, PBEsol, revPBE or RPBE, or leave "
+            f"{PACKAGES[kind]} has no parameters for xc={xc!r}. Use PBE, PBEsol, revPBE, RPBE or r2SCAN, or leave "
             f"dispersion={kind!r} out."
         ) from None

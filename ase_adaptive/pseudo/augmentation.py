@@ -34,6 +34,7 @@ class PartialWaves:
     smooth_core: Real
     occupations: Real  # of the free atom, for each radial projector
     energy_offset: float = 0.0
+    core_taus: Real | None = None  # the kinetic energy densities of the two cores, if the file has them
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ase_adaptive.numerics.arrays import Real
-from ase_adaptive.numerics.radial import BesselTransform, simpson_weights
+from ase_adaptive.numerics.radial import BesselTransform, resample, simpson_weights
 from ase_adaptive.pseudo.augmentation import Augmentation, PartialWaves
 from ase_adaptive.pseudo.augmented_atom import AugmentedAtom
 from ase_adaptive.pseudo.base import Pseudopotential
@@ -90,6 +90,11 @@ def augmented_pseudopotential(
         waves=data.waves,
     )
     core = None if radial.core is None else BesselTransform(0, r, weights, r**2 * radial.core)
+    core_tau = None
+    if (waves := data.waves) and waves.core_taus is not None and waves.core_taus[1].any():
+        core_tau = BesselTransform(
+            0, r, weights, r**2 * resample(waves.r, waves.core_taus[1], np.minimum(r, waves.r[-1]))
+        )
     return Pseudopotential(
         symbol=radial.symbol,
         name=name,
@@ -106,6 +111,7 @@ def augmented_pseudopotential(
         # Without its compensation charge in exchange and correlation, a data set needs no finer grid.
         density_over_ecut=max(density_over_ecut or USUAL_DENSITY_OVER_ECUT, 4.0) if data.in_xc else 4.0,
         least_ecut_density=0.0 if core is None or data.in_xc else cutoff_of_core_density(core),
+        core_tau=core_tau,
     )
 
 

@@ -90,6 +90,7 @@ class Pseudopotential:
     augmentation: Augmentation | None = field(default=None, repr=False)
     density_over_ecut: float = 4.0  # the cutoff that the fields need, over `ecut`
     least_ecut_density: float = 0.0  # what a sharp core density needs, whatever `ecut` is
+    core_tau: RadialFunction | None = None  # the kinetic energy density of `core`, from the file or from a model
 
     @cached_property
     def atom(self) -> PseudoAtom:

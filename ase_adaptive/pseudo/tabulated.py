@@ -12,6 +12,7 @@ from ase_adaptive.pseudo.atom import AtomRecipe, MeshAtom, MeshOrbital
 from ase_adaptive.pseudo.atom_solver import smeared_coulomb
 from ase_adaptive.pseudo.base import Channel, Pseudopotential
 from ase_adaptive.pseudo.formats.text import BeyondLimits, Malformed
+from ase_adaptive.xc.r2scan import THOMAS_FERMI
 
 # Beyond this radius V_loc is taken to be −Z/r. What files hold there is noise, which the r² of the transform
 # magnifies: it moves the volume of copper by 2% with PseudoDojo.
@@ -63,6 +64,7 @@ def tabulated_pseudopotential(
         core=None if data.core is None else BesselTransform(0, data.r, weights, data.r**2 * data.core),
         source=AtomRecipe(_file_atom(data), cutoff),
         tabulated=True,
+        core_tau=None if data.core is None else BesselTransform(0, data.r, weights, _model_core_tau(data.r, data.core)),
     )
 
 
@@ -93,6 +95,15 @@ def short_ranged_local(data: RadialData, weights: Real, width: float, radii: Seq
     raise Malformed(
         f"its local potential at {r[-1]:.2f} bohr is that of a charge {seen:.3f}, not of its valence {data.valence:g}"
     )
+
+
+def _model_core_tau(r: Real, core: Real) -> Real:
+    """r² (τ_W + τ_TF), since such a file has no τ of its core.
+
+    Where the core prevails, a meta-GGA then sees α = 1, and is as near as it gets to the GGA that made the file.
+    """
+    positive = np.maximum(core, 0)
+    return (r * np.gradient(np.sqrt(positive), r)) ** 2 / 2 + THOMAS_FERMI * r**2 * positive ** (5 / 3)
 
 
 def _channels(data: RadialData) -> tuple[Channel, ...]:

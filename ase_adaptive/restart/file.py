@@ -13,6 +13,7 @@ from ase.calculators.calculator import InputError, ReadError
 from ase.outputs import Properties
 
 from ase_adaptive.basis.basis import Basis, Block
+from ase_adaptive.electrons.fields import ON_GRID
 from ase_adaptive.numerics.arrays import Array
 from ase_adaptive.parameters import DEFAULTS, UNSAVED_KEYWORDS, Settings, is_path, normalise
 from ase_adaptive.planning.checks import check_atoms
@@ -205,6 +206,8 @@ def _check_state(snapshot: Snapshot) -> None:
     }
     optional = {"moments": (atoms,), "forces": (atoms, 3), "stress": (3, 3), "cleared_gain": (1,)}
     layouts |= {name: ("f", shape) for name, shape in optional.items() if name in arrays}
+    on_grid = arrays.keys() & {f"{name}_{kind}" for name in FIELDS for kind in ON_GRID}
+    layouts |= dict.fromkeys(sorted(on_grid), ("c", (spins, waves)))
     if "kept_operations" in arrays:
         layouts["kept_operations"] = "i", (min(len(arrays["kept_operations"]), 48 * atoms), 10)
     for name, layout in layouts.items():

@@ -13,7 +13,7 @@ from ase.calculators.calculator import ReadError
 from ase_adaptive.basis.basis import Basis, Block
 from ase_adaptive.basis.grid import Shape
 from ase_adaptive.electrons.bands import Bands, Electrons
-from ase_adaptive.electrons.fields import Fields
+from ase_adaptive.electrons.fields import ON_GRID, Fields
 from ase_adaptive.electrons.occupations import Occupations
 from ase_adaptive.errors import BadInput
 from ase_adaptive.model import Model, State
@@ -95,7 +95,8 @@ def take_snapshot(solution: Solution, keywords: Mapping[str, Any], orbitals: boo
     for name, flat in zip(FIELDS, (state.v_in, state.v_out, solution.best_potential, state.density), strict=True):
         fields = solution.model.layout.split(flat)
         arrays[name] = fields.smooth
-        arrays[f"{name}_onsite"] = np.hstack([np.zeros((basis.spins, 0)), *fields.others.values()])
+        arrays[f"{name}_onsite"] = np.hstack([np.zeros((basis.spins, 0)), *fields.onsite.values()])
+        arrays |= {f"{name}_{kind}": part.view(complex) for kind, part in fields.others.items() if kind in ON_GRID}
     orbitals = orbitals and solution.has_orbitals
     return Snapshot(
         plan.atoms,
@@ -170,11 +171,16 @@ def _bands(snapshot: Snapshot, basis: Basis, has_orbitals: bool) -> Bands:
 
 def _flat(arrays: Mapping[str, Array], name: str, model: Model) -> Real:
     """By Miller index, since the order of wave vectors of one length depends on the machine."""
-    grid, sizes, onsite = model.basis.grid, model.layout.sizes, arrays[f"{name}_onsite"]
+    grid, kinds, onsite = model.basis.grid, model.layout.sizes, arrays[f"{name}_onsite"]
+    sizes = {kind: size for kind, size in kinds.items() if kind not in ON_GRID}
     _require(onsite.shape[1] == sum(sizes.values()), "on-site matrices")
-    smooth = grid.adopt(arrays[name], arrays["miller"], grid.volume)
+    _require(all((kind in kinds) == (f"{name}_{kind}" in arrays) for kind in ON_GRID), "fields")
     others = dict(zip(sizes, np.split(onsite, np.cumsum(list(sizes.values()), dtype=int), axis=1), strict=False))
-    return Fields(np.ascontiguousarray(smooth), others).flat()
+    others |= {
+        kind: np.ascontiguousarray(arrays[f"{name}_{kind}"], complex).view(float) for kind in kinds.keys() & ON_GRID
+    }
+    fields = Fields(arrays[name], {kind: others[kind] for kind in kinds})
+    return fields.mapped(lambda part: grid.adopt(part, arrays["miller"], grid.volume)).flat()
 
 
 def _orbital_layout(basis: Basis) -> str:

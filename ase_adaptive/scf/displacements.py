@@ -13,6 +13,7 @@ import numpy as np
 
 from ase_adaptive.crystal.near_symmetry import Operation, fitted_operation, near_symmetries
 from ase_adaptive.crystal.structure import Structure, nearest_image
+from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.model import Model
 from ase_adaptive.numerics.arrays import Integers, Real
 from ase_adaptive.scf.kriging import best_subset
@@ -101,7 +102,7 @@ def _electrons_share(operation: Operation, model: Model, related: Sequence[PastG
         nearest_image(operation.image_of(positions) - positions) @ model.structure.cell, axis=(1, 2)
     )
     past = related[misfits.argmin()]
-    density = past.on_grid(past.density, model.basis.grid)
+    density = past.on_grid(Fields(past.density.smooth, past.density.onsite), model.basis.grid)
     image = image_of_fields(density, operation, model)
     allowed = DENSITY_NOISE + DENSITY_PER_MISFIT * misfits.min()
     return image is not None and bool(np.linalg.norm(image.flat() - density.flat()) < allowed)

@@ -39,7 +39,7 @@ class PastGeometry:
     def on_grid(self, fields: Fields, grid: Grid) -> Fields:
         if self.miller is grid.miller:
             return fields
-        return Fields(grid.adopt(fields.smooth, self.miller, float(abs(np.linalg.det(self.cell)))), fields.others)
+        return fields.mapped(lambda part: grid.adopt(part, self.miller, float(abs(np.linalg.det(self.cell)))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,12 +65,12 @@ class Source:
 def image_of_fields(fields: Fields, operation: Operation, model: Model) -> Fields | None:
     """None if a term tells apart the atoms that the operation exchanges."""
     cell, spins = model.structure.cell, slice(None, None, -1 if operation.flips_spin else 1)
-    rotation, others = cell.T @ operation.rotation @ np.linalg.inv(cell.T), {}
-    for component in model.components:
+    rotation, others = cell.T @ operation.rotation @ np.linalg.inv(cell.T), dict(fields.others)
+    for component in (component for component in model.components if component.name in fields.onsite):
         if (image := component_image(component, fields.others[component.name], rotation, operation.images)) is None:
             return None
         others[component.name] = image[spins]
-    return Fields(_image_on_grid(fields.smooth[spins], operation, model.basis.grid), others)
+    return Fields(fields.smooth, others).mapped(lambda part: _image_on_grid(part[spins], operation, model.basis.grid))
 
 
 def _image_on_grid(fields: Complex, operation: Operation, grid: Grid) -> Complex:

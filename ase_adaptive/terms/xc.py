@@ -9,11 +9,12 @@ import numpy as np
 from ase_adaptive.basis.atomic_fields import AtomicField, Sites
 from ase_adaptive.basis.pointwise import pointwise
 from ase_adaptive.electrons.bands import Electrons
-from ase_adaptive.electrons.fields import Fields
+from ase_adaptive.electrons.fields import TAU, Fields
 from ase_adaptive.numerics.arrays import Complex, Real
 from ase_adaptive.runtime.threads import Team
 from ase_adaptive.terms.base import Contribution, Term
 from ase_adaptive.terms.density_matrices import DensityMatrices
+from ase_adaptive.terms.tau import KineticEnergyDensity, gradient_tensor
 from ase_adaptive.xc import Functional
 from ase_adaptive.xc.at_points import differentiate, differentiate_many, respond
 from ase_adaptive.xc.odd_extension import OddExtension
@@ -22,15 +23,28 @@ Result = TypeVar("Result")
 
 
 class ExchangeCorrelation(Term):
-    """PAW-XML data sets were made with no compensation charge in this term, so it is taken out of the density."""
+    """PAW-XML data sets were made with no compensation charge in this term, so it is taken out of the density.
+
+    What the functional sees, and its potential, have the shape (spin, kind, wave): the density, then for a meta-GGA τ.
+    """
 
     name = "exchange-correlation"
 
-    def __init__(self, sites: Sites, functional: Functional, team: Team, matrices: DensityMatrices) -> None:
+    def __init__(
+        self,
+        sites: Sites,
+        functional: Functional,
+        team: Team,
+        matrices: DensityMatrices,
+        tau: KineticEnergyDensity | None,
+    ) -> None:
         self._grid, self._functional, self._team = sites.grid, functional, team
         if any(pseudo.core or pseudo.augmentation for pseudo in sites.structure.species):
             self._functional = OddExtension(functional)
-        self._core = AtomicField(sites, lambda pseudo: pseudo.core)
+        self._cores = [AtomicField(sites, lambda pseudo: pseudo.core)]
+        if tau:
+            self.components = [tau]
+            self._cores.append(AtomicField(sites, lambda pseudo: pseudo.core_tau))
         self._excluded = None if all(species.augmentation.in_xc for species in matrices.species) else matrices
         self._last: tuple[Fields, Contribution, Real] | None = None
 
@@ -47,8 +61,8 @@ class ExchangeCorrelation(Term):
         return self._contribution(0.0, potentials[spins:])
 
     def forces(self, electrons: Electrons) -> Real:
-        potential = np.asarray(self.evaluate(electrons.density).potential, complex)
-        forces = -self._core.gradients(potential.mean(axis=0))
+        potentials = _kinds(self.evaluate(electrons.density))
+        potential, forces = potentials[0], -self._of_cores(AtomicField.gradients, potentials)
         if matrices := self._excluded:
             forces += matrices.charge_gradients(electrons.density.others[matrices.name], potential, outside_xc=True)
         return forces
@@ -56,25 +70,30 @@ class ExchangeCorrelation(Term):
     def stress(self, electrons: Electrons) -> Real:
         """Dal Corso and Resta, Phys. Rev. B 50, 4327 (1994)."""
         xc, gradient_part = self._evaluate(electrons.density)
-        potential = np.asarray(xc.potential, complex)
-        dilution = xc.energy - self._grid.integrate(potential, self._with_core(electrons.density))
-        shapes = self._core.strain_derivative(potential.mean(axis=0))
+        potentials, seen = _kinds(xc), self._with_core(electrons.density).swapaxes(0, 1)
+        dilution = xc.energy - sum(map(self._grid.integrate, potentials, seen))
+        potential, shapes = potentials[0], self._of_cores(AtomicField.strain_derivative, potentials)
+        if self._functional.uses_tau:
+            shapes -= gradient_tensor(electrons.bands, potentials[1])
         if matrices := self._excluded:
             shapes -= matrices.charge_strain_derivative(electrons.density.others[matrices.name], potential, True)
         return (dilution * np.eye(3) - gradient_part + shapes) / self._grid.volume
 
     @property
     def core(self) -> Complex:
-        return self._core.field
+        return self._cores[0].field
+
+    def _of_cores(self, derivative: Callable[[AtomicField, Complex], Real], potentials: list[Complex]) -> Real:
+        return np.sum([derivative(core, v.mean(axis=0)) for core, v in zip(self._cores, potentials, strict=True)], 0)
 
     def _with_core(self, density: Fields) -> Complex:
-        """The density that the functional sees."""
-        return self._valence(density) + self._core.field / len(density.smooth)
+        return self._valence(density) + np.array([core.field for core in self._cores]) / len(density.smooth)
 
     def _valence(self, density: Fields) -> Complex:
+        smooth, tau = density.smooth, density.tau
         if matrices := self._excluded:
-            return density.smooth - matrices.charge(density.others[matrices.name], outside_xc=True)
-        return density.smooth
+            smooth = smooth - matrices.charge(density.others[matrices.name], outside_xc=True)
+        return smooth[:, None] if tau is None else np.stack([smooth, tau], axis=1)
 
     def _evaluate(self, density: Fields) -> tuple[Contribution, Real]:
         """Also ∫ ∂e/∂∇ρ ⊗ ∇ρ. The last result is kept for the forces and the stress."""
@@ -94,10 +113,17 @@ class ExchangeCorrelation(Term):
         self._last = density, contribution, np.full((3, 3), element) * sum(part[1] for part in parts)
         return self._last[1:]
 
-    def _contribution(self, energy: float, potential: Complex) -> Contribution:
-        matrices = self._excluded
+    def _contribution(self, energy: float, potentials: Complex) -> Contribution:
+        matrices, potential = self._excluded, potentials[:, 0]
         others = {matrices.name: -matrices.integrals(potential, outside_xc=True)} if matrices else {}
+        if self._functional.uses_tau:
+            others[TAU] = potentials[:, 1].view(float)
         return Contribution(energy, potential, others)
 
     def _pointwise(self, fields: Complex, function: Callable[[Real], Result]) -> tuple[Complex, list[Result]]:
         return pointwise(self._grid, fields, self._functional.uses_gradient, function, self._team)
+
+
+def _kinds(xc: Contribution) -> list[Complex]:
+    """The potential of the density, and that of τ if there is one."""
+    return [np.asarray(xc.potential, complex), *([xc.others[TAU].view(complex)] if TAU in xc.others else [])]

@@ -11,6 +11,10 @@ from ase_adaptive.xc.odd_extension import OddExtension
 GRADIENT, TAU = slice(1, 4), 4
 
 
+def component_count(functional: Functional) -> int:
+    return 1 + 3 * functional.uses_gradient + functional.uses_tau
+
+
 def differentiate(functional: Functional, rho: Real, with_tensor: bool = False) -> tuple[Real, Real | float]:
     """Overwrite the array with e's derivative by each entry. Returns e at each point, and if asked Σ ∂e/∂∇ρ ⊗ ∇ρ."""
     result, tensor = functional.evaluate(rho[:, 0], _contracted(rho, rho), _tau(rho)), 0.0

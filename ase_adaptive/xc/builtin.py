@@ -5,7 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ase_adaptive.numerics.arrays import Array, Real
-from ase_adaptive.xc.correlation import PW92, PW92_MODIFIED, UniformGas, gradient_correction, spin_scaling
+from ase_adaptive.xc.correlation import (
+    PBE_BETA,
+    PW92,
+    PW92_MODIFIED,
+    UniformGas,
+    gradient_correction,
+    spin_potentials,
+    spin_scaling,
+    spin_variables,
+)
 from ase_adaptive.xc.elementary import STEP, cbrt
 from ase_adaptive.xc.exchange import (
     Enhancement,
@@ -14,10 +23,8 @@ from ase_adaptive.xc.exchange import (
     gradient_exchange,
     local_exchange,
 )
-from ase_adaptive.xc.functional import DENSITY_FLOOR, Functional, XCResponse, XCValues
-
-# Stands in for the density of an empty channel: zero to rounding in every sum, yet safe to divide by.
-EMPTY_DENSITY = 1e-45
+from ase_adaptive.xc.functional import DENSITY_FLOOR, EMPTY_DENSITY, Functional, XCResponse, XCValues
+from ase_adaptive.xc.r2scan import R2SCAN
 
 
 @dataclass(frozen=True)
@@ -56,11 +63,11 @@ class LocalDensity:
         return exchange + rho * gas, (d_exchange + gas + d_gas)[None]
 
     def _polarised(self, rho: Array) -> tuple[Array, Array]:
-        total, root, shares, cbrt_shares = _spin_variables(rho)
+        total, root, shares, cbrt_shares = spin_variables(rho)
         exchange, d_exchange = local_exchange(2 * rho, root * cbrt_shares)
         gas, d_gas, d_zeta = PW92.polarised(root, shares, cbrt_shares)
         energy = 0.5 * (exchange[0] + exchange[1]) + total * gas
-        return energy, d_exchange + _spin_potentials(gas + d_gas, d_zeta, shares)
+        return energy, d_exchange + spin_potentials(gas + d_gas, d_zeta, shares)
 
 
 @dataclass(frozen=True)
@@ -115,7 +122,7 @@ class PBEFamily:
         return exchange + rho * c.epsilon, d_rho[None], (d_sigma + c.d_sigma)[None]
 
     def _polarised(self, rho: Array, sigma: Array, filled: Array) -> tuple[Array, Array, Array]:
-        total, root, shares, cbrt_shares = _spin_variables(rho)
+        total, root, shares, cbrt_shares = spin_variables(rho)
         # E_x[ρ↑, ρ↓] = ½ E_x[2ρ↑] + ½ E_x[2ρ↓]. Oliver and Perdew, Phys. Rev. A 20, 397 (1979).
         weight = 1.0 * filled  # an empty channel has no exchange, whatever its gradient
         exchange, d_rho, d_same_spin = gradient_exchange(
@@ -128,28 +135,16 @@ class PBEFamily:
         d_total = c.epsilon + c.d_gas * d_gas - 7 / 3 * c.d_log_t2
         d_zeta = c.d_gas * d_gas_zeta + (3 * (c.epsilon - gas * c.d_gas) - 2 * c.d_log_t2) * d_phi / phi
 
-        d_rho += _spin_potentials(d_total, d_zeta, shares)
+        d_rho += spin_potentials(d_total, d_zeta, shares)
         d_sigma = np.empty((3, len(total)), dtype=d_rho.dtype)
         d_sigma[::2] = 2 * weight * d_same_spin + c.d_sigma
         d_sigma[1] = 2 * c.d_sigma
         return 0.5 * (exchange[0] + exchange[1]) + total * c.epsilon, d_rho, d_sigma
 
 
-def _spin_variables(rho: Array) -> tuple[Array, Array, Array, Array]:
-    """ρ and 1 ± ζ, each with its cube root. 1 ± ζ comes straight from its own channel, to keep its digits."""
-    total = rho[0] + rho[1]
-    shares = rho * (2 / total)
-    return total, cbrt(total), shares, cbrt(shares)
+PBE_KAPPA, PBE_MU = 0.804, 0.2195149727645171
 
-
-def _spin_potentials(d_total: Array, d_zeta: Array, shares: Array) -> Array:
-    """∂(ρε)/∂ρ↑ and ∂(ρε)/∂ρ↓, which are ∂(ρε)/∂ρ ± (1 ∓ ζ) ∂ε/∂ζ."""
-    return np.array([d_total + shares[1] * d_zeta, d_total - shares[0] * d_zeta])
-
-
-PBE_KAPPA, PBE_MU, PBE_BETA = 0.804, 0.2195149727645171, 0.06672455060314922
-
-BuiltIn = LocalDensity | PBEFamily
+BuiltIn = LocalDensity | PBEFamily | R2SCAN
 BUILT_IN: tuple[BuiltIn, ...] = (
     LocalDensity(),
     PBEFamily("PBE", RationalEnhancement(PBE_KAPPA, PBE_MU), PBE_BETA),
@@ -158,6 +153,7 @@ BUILT_IN: tuple[BuiltIn, ...] = (
     # Zhang and Yang, Phys. Rev. Lett. 80, 890 (1998).
     PBEFamily("revPBE", RationalEnhancement(1.245, PBE_MU), PBE_BETA),
     PBEFamily("RPBE", ExponentialEnhancement(PBE_KAPPA, PBE_MU), PBE_BETA),
+    R2SCAN(),
 )
 
 

@@ -4,13 +4,16 @@ from dataclasses import dataclass, replace
 from math import log, pi
 from typing import NamedTuple
 
+import numpy as np
+
 from ase_adaptive.numerics.arrays import Array
-from ase_adaptive.xc.elementary import expm1, log1p, sqrt, where_less
+from ase_adaptive.xc.elementary import cbrt, expm1, log1p, sqrt, where_less
 from ase_adaptive.xc.functional import POLARISATION_MARGIN
 
 SEITZ_RADIUS = (3 / (4 * pi)) ** (1 / 3)  # r_s = SEITZ_RADIUS / ρ^(1/3)
 SCREENED_GRADIENT = pi / 16 / (3 * pi**2) ** (1 / 3)  # t² = SCREENED_GRADIENT σ / (φ² ρ^(7/3))
 GAMMA = (1 - log(2)) / pi**2
+PBE_BETA = 0.06672455060314922
 SPIN_NORM = 1 / (2 ** (4 / 3) - 2)  # makes f(ζ = 1) = 1
 
 
@@ -31,6 +34,17 @@ class RadiusFit:
         linear = -2 * self.a * self.alpha * rs
         prefactor = linear - 2 * self.a
         return prefactor * logarithm, (prefactor * rs_dq / (q * (q + 1)) - linear * logarithm) * (1 / 3)
+
+    def curvature(self, rs: Array, sqrt_rs: Array) -> Array:
+        """(ρ d/dρ)² G."""
+        b1, b2, b3, b4 = (2 * self.a * beta for beta in self.betas)
+        q, rs_dq, rs_d_rs_dq = (
+            sqrt_rs * (0.5**k * b1 + sqrt_rs * (b2 + sqrt_rs * (1.5**k * b3 + sqrt_rs * (2**k * b4)))) for k in range(3)
+        )
+        inverse, linear = 1 / (q * (q + 1)), -2 * self.a * self.alpha * rs
+        first = rs_dq * inverse
+        second = first * first * (2 * q + 1) - rs_d_rs_dq * inverse
+        return (linear * (log1p(1 / q) - 2 * first) + (linear - 2 * self.a) * second) * (1 / 9)
 
 
 @dataclass(frozen=True)
@@ -81,6 +95,18 @@ PW92_MODIFIED = UniformGas(
     minus_stiffness=replace(PW92.minus_stiffness, a=0.0168869),
     curvature=8 / 9 * SPIN_NORM,
 )
+
+
+def spin_variables(rho: Array) -> tuple[Array, Array, Array, Array]:
+    """ρ and 1 ± ζ, each with its cube root. 1 ± ζ comes straight from its own channel, to keep its digits."""
+    total = rho[0] + rho[1]
+    shares = rho * (2 / total)
+    return total, cbrt(total), shares, cbrt(shares)
+
+
+def spin_potentials(d_total: Array, d_zeta: Array, shares: Array) -> Array:
+    """∂(ρε)/∂ρ↑ and ∂(ρε)/∂ρ↓, which are ∂(ρε)/∂ρ ± (1 ∓ ζ) ∂ε/∂ζ."""
+    return np.array([d_total + shares[1] * d_zeta, d_total - shares[0] * d_zeta])
 
 
 def spin_scaling(shares: Array, cbrt_shares: Array) -> tuple[Array, Array]:

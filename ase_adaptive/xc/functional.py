@@ -6,6 +6,8 @@ from ase_adaptive.numerics.arrays import Real
 
 # A spin channel with less density than this is empty: the rounding noise of an FFT is not far below.
 DENSITY_FLOOR = 1e-14
+# Stands in for the density of an empty channel: zero to rounding in every sum, yet safe to divide by.
+EMPTY_DENSITY = 1e-45
 
 # PBE's minority potential diverges as (1 − |ζ|)^(−1/3). It levels off once 1 − |ζ| is smaller than this.
 POLARISATION_MARGIN = 1e-6

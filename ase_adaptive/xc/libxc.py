@@ -1,4 +1,4 @@
-"""Any LDA or GGA of libxc, through pylibxc. Lehtola et al., SoftwareX 7, 1 (2018)."""
+"""Any LDA, GGA or meta-GGA of libxc, through pylibxc. Lehtola et al., SoftwareX 7, 1 (2018)."""
 
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -12,6 +12,10 @@ from ase_adaptive.xc.functional import DENSITY_FLOOR, POLARISATION_MARGIN, XCRes
 
 # Where element (i, j) of a symmetric matrix lies in libxc's packed upper triangle, by the size of the matrix.
 _PACKED = {1: [[0]], 2: [[0, 1], [1, 2]], 3: [[0, 1, 2], [1, 3, 4], [2, 4, 5]]}
+# With one orbital σ = 8ρτ, and noise puts σ on either side. Up to this many times the bound, it counts as within it.
+BOUND_MARGIN = 1.001
+# Where a thin density has no gradient, ∂e/∂τ grows as ρ^(−1/3). A meta-GGA takes less than this as no density.
+META_DENSITY_FLOOR = 1e-10
 
 
 @dataclass(frozen=True)
@@ -26,7 +30,7 @@ class LibxcSum:
 
     @property
     def uses_gradient(self) -> bool:
-        return any(part.startswith("GGA") for part in self.parts)
+        return any(part.startswith(("GGA", "MGGA")) for part in self.parts)
 
     @property
     def uses_tau(self) -> bool:
@@ -38,16 +42,18 @@ class LibxcSum:
         starved = lifted > rho
         points = starved.any(axis=0)
         energy, d_rho = np.zeros(rho.shape[1]), np.zeros(rho.shape)
-        d_sigma = np.zeros((2 * len(rho) - 1, rho.shape[1]))
+        d_sigma, d_tau = np.zeros((2 * len(rho) - 1, rho.shape[1])), np.zeros(rho.shape)
         for part in self.parts:
-            values = _compute(part, rho, sigma)
+            values = _first_derivatives(part, rho, sigma, tau)
             if not _is_exchange(part) and points.any():
-                bounded = _compute(part, lifted[:, points], None if sigma is None else sigma[:, points])
+                there = (None if array is None else array[:, points] for array in (sigma, tau))
+                bounded = _first_derivatives(part, lifted[:, points], *there)
                 values["vrho"][starved] = bounded["vrho"][starved[:, points]]
             energy += values["zk"][0] * rho.sum(axis=0)
             d_rho += values["vrho"]
             d_sigma += values.get("vsigma", 0.0)
-        return XCValues(energy, d_rho, d_sigma if self.uses_gradient else None)
+            d_tau += values.get("vtau", 0.0)
+        return XCValues(energy, d_rho, d_sigma if self.uses_gradient else None, d_tau if self.uses_tau else None)
 
     def response(
         self,
@@ -62,15 +68,27 @@ class LibxcSum:
         rho, delta_rho = rho * filled, delta_rho * filled
         spins, gradients = len(rho), 2 * len(rho) - 1
         delta_d_rho, delta_d_sigma = np.zeros(rho.shape), np.zeros((gradients, rho.shape[1]))
+        delta_d_tau = np.zeros(rho.shape)
         for part in self.parts:
-            second = _compute(part, rho if _is_exchange(part) else _lift_minority(rho), sigma, second=True)
+            second = _compute(part, rho if _is_exchange(part) else _lift_minority(rho), sigma, tau, second=True)
             delta_d_rho += np.einsum("stn,tn->sn", second["v2rho2"][_PACKED[spins]], delta_rho)
             if "v2sigma2" in second and delta_sigma is not None:
                 mixed = second["v2rhosigma"].reshape(spins, gradients, -1)
                 delta_d_rho += np.einsum("san,an->sn", mixed, delta_sigma)
                 delta_d_sigma += np.einsum("san,sn->an", mixed, delta_rho)
                 delta_d_sigma += np.einsum("abn,bn->an", second["v2sigma2"][_PACKED[gradients]], delta_sigma)
-        return XCResponse(delta_d_rho, delta_d_sigma if self.uses_gradient else None)
+            if "v2tau2" in second and delta_sigma is not None and delta_tau is not None:
+                delta_d_tau += np.einsum("stn,tn->sn", second["v2tau2"][_PACKED[spins]], delta_tau)
+                for key, delta, total in (
+                    ("v2rhotau", delta_rho, delta_d_rho),
+                    ("v2sigmatau", delta_sigma, delta_d_sigma),
+                ):
+                    mixed = second[key].reshape(len(delta), spins, -1)
+                    total += np.einsum("asn,sn->an", mixed, delta_tau)
+                    delta_d_tau += np.einsum("asn,an->sn", mixed, delta)
+        return XCResponse(
+            delta_d_rho, delta_d_sigma if self.uses_gradient else None, delta_d_tau if self.uses_tau else None
+        )
 
 
 def from_libxc(parts: tuple[str, ...]) -> LibxcSum:
@@ -84,12 +102,17 @@ def from_libxc(parts: tuple[str, ...]) -> LibxcSum:
             raise BadInput(f"xc={functional.name!r} names {part} twice. Name each part once.")
         if pylibxc.util.xc_functional_get_number(part.lower()) < 0:
             known = [name.upper() for name in pylibxc.util.xc_available_functional_names()]
-            nearest = get_close_matches(part, [name for name in known if name.startswith(("LDA", "GGA"))], 1, 0.0)
+            nearest = get_close_matches(part, [name for name in known if not name.startswith("HYB")], 1, 0.0)
             raise BadInput(f"libxc has no functional {part!r}. Did you mean {nearest[0]!r}?")
         handle = pylibxc.LibXCFunctional(part.lower(), 1)
         if handle.get_kind() == flags.XC_KINETIC or handle.get_flags() & needed != needed:
             raise BadInput(
                 f"{part} gives no exchange-correlation energy in three dimensions. Choose another, such as PBE."
+            )
+        if handle.get_flags() & flags.XC_FLAGS_NEEDS_LAPLACIAN:
+            raise BadInput(
+                f"{part} needs the Laplacian of the density, which is not implemented. Choose a meta-GGA that needs "
+                "only the kinetic energy density, such as r2SCAN."
             )
         if handle.get_flags() & flags.XC_FLAGS_VV10:
             raise BadInput(f'{part} needs nonlocal correlation. Add dispersion="d3bj" or "d4" to a plain GGA instead.')
@@ -109,14 +132,39 @@ def _import_pylibxc(name: str) -> ModuleType:
     return pylibxc
 
 
-def _compute(part: str, rho: Real, sigma: Real | None, second: bool = False) -> dict[str, Real]:
+def _first_derivatives(part: str, rho: Real, sigma: Real | None, tau: Real | None) -> dict[str, Real]:
+    """libxc cuts σ back to its exact bound 8ρτ, which a Fourier series that is cut off can break.
+
+    It then gives the derivatives at that point. The chain rule is added here, so that they are those of its energy.
+    """
+    values = _compute(part, rho, sigma, tau)
+    if "vtau" in values and sigma is not None and tau is not None:
+        bound = 8 * rho * np.maximum(tau, 0)
+        if len(rho) == 2:  # next, σ↑↓ is cut back to the mean of the other two
+            is_cut = abs(sigma[1]) > BOUND_MARGIN * np.minimum(sigma[::2], bound).mean(axis=0)
+            values["vsigma"][::2] += values["vsigma"][1] * np.sign(sigma[1]) * is_cut / 2
+            values["vsigma"][1] *= ~is_cut
+        is_cut = sigma[::2] > BOUND_MARGIN * bound
+        by_bound = 8 * values["vsigma"][::2] * is_cut
+        values["vrho"] += by_bound * np.maximum(tau, 0)
+        values["vtau"] = (values["vtau"] + by_bound * rho) * (tau >= 0)
+        values["vsigma"][::2] *= ~is_cut
+    return values
+
+
+def _compute(part: str, rho: Real, sigma: Real | None, tau: Real | None, second: bool = False) -> dict[str, Real]:
     """libxc's arrays for one functional, with the point as the last axis."""
     inputs = {"rho": np.ascontiguousarray(rho.T)}
-    if part.startswith("GGA"):
+    handle = _import_pylibxc(part).LibXCFunctional(part.lower(), len(rho))
+    if part.startswith(("GGA", "MGGA")):
         if sigma is None:
             raise TypeError(f"{part} needs sigma")
         inputs["sigma"] = np.ascontiguousarray(sigma.T)
-    handle = _import_pylibxc(part).LibXCFunctional(part.lower(), len(rho))
+    if part.startswith("MGGA"):
+        if tau is None:
+            raise TypeError(f"{part} needs tau")
+        inputs["tau"] = np.ascontiguousarray(np.maximum(tau, 0).T)
+        handle.set_dens_threshold(META_DENSITY_FLOOR)
     outputs = handle.compute(inputs, do_exc=not second, do_vxc=not second, do_fxc=second)
     return {key: value.reshape(rho.shape[1], -1).T for key, value in outputs.items() if value is not None}
 

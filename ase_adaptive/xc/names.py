@@ -12,7 +12,7 @@ _BY_NAME = {functional.name.upper(): functional for functional in BUILT_IN}
 
 _CHOICES = (
     f"Use one of {', '.join(functional.name for functional in BUILT_IN)}, "
-    'or with pylibxc any libxc LDA or GGA, such as "GGA_X_B88+GGA_C_LYP".'
+    'or with pylibxc any libxc LDA, GGA or meta-GGA, such as "GGA_X_B88+GGA_C_LYP".'
 )
 
 # Matched against the name in capitals, without hyphens and spaces. The first match wins.
@@ -23,15 +23,15 @@ _UNSUPPORTED = (
         "For localised d or f electrons, hubbard= may serve instead.",
     ),
     (
-        r"(^|\+)MGGA_|^((R|R2|R²|R4)?SCAN|(REV)?TPSS|M06L|MBJ|TB09|MBEEF|MS[012]|TASK)",
-        "is a meta-GGA, and the kinetic-energy density is not implemented.",
+        r"^(MBJ|TB09|(R2?)?SCANL)$",
+        "needs the Laplacian of the density, which is not implemented.",
     ),
     (
         r"VDW|VV10",
         'has nonlocal van der Waals correlation, which is not implemented. Add dispersion="d3bj" or "d4" to a GGA.',
     ),
     (
-        r"^[A-Z]+\+?D[234](\(?BJ\)?)?$",
+        r"^[A-Z][A-Z0-9]*\+?D[234](\(?BJ\)?)?$",
         'includes a dispersion correction, which is set apart: dispersion="d3bj" or "d4".',
     ),
     (r"\+U$", 'includes a Hubbard term, which is set apart: hubbard={"Ni": 6.0}.'),
@@ -41,8 +41,16 @@ _LIBXC_SPELLINGS = {
     "AM05": "GGA_X_AM05+GGA_C_AM05",
     "BLYP": "GGA_X_B88+GGA_C_LYP",
     "BP86": "GGA_X_B88+GGA_C_P86",
+    "M06L": "MGGA_X_M06_L+MGGA_C_M06_L",
+    "MBEEF": "MGGA_X_MBEEF+GGA_C_PBE_SOL",
+    "MS2": "MGGA_X_MS2+GGA_C_REGTPSS",
     "PW91": "GGA_X_PW91+GGA_C_PW91",
     "PZ": "LDA_X+LDA_C_PZ",
+    "REVTPSS": "MGGA_X_REVTPSS+MGGA_C_REVTPSS",
+    "RSCAN": "MGGA_X_RSCAN+MGGA_C_RSCAN",
+    "SCAN": "MGGA_X_SCAN+MGGA_C_SCAN",
+    "TASK": "MGGA_X_TASK+LDA_C_PW",
+    "TPSS": "MGGA_X_TPSS+MGGA_C_TPSS",
     "VWN": "LDA_X+LDA_C_VWN",
     "WC": "GGA_X_WC+GGA_C_PBE",
 }
@@ -50,14 +58,14 @@ _LIBXC_SPELLINGS = {
 
 def get_functional(name: str) -> Functional:
     """A built-in functional, or a sum of libxc's such as "GGA_X_B88+GGA_C_LYP". Letter case is ignored."""
-    key = re.sub(r"[\s-]", "", name).upper()
+    key = re.sub(r"[\s-]", "", name).upper().replace("²", "2")
     if key in _BY_NAME:
         return _BY_NAME[key]
     for pattern, reason in _UNSUPPORTED:
         if re.search(pattern, key):
             raise BadInput(f"xc={name!r} {reason} {_CHOICES}")
     parts = tuple(key.split("+"))
-    if all(re.fullmatch(r"(LDA|GGA)_\w+", part, re.ASCII) for part in parts):
+    if all(re.fullmatch(r"(LDA|M?GGA)_\w+", part, re.ASCII) for part in parts):
         return from_libxc(parts)
     if key in _LIBXC_SPELLINGS:
         raise BadInput(f'xc={name!r} is not built in. With pylibxc installed, write xc="{_LIBXC_SPELLINGS[key]}".')

@@ -22,6 +22,8 @@ CASES = {
     "PAW in UPF, spin": ("PBE", 2, ["O upf", "Al upf"], {0: "2p"}),
     "ultrasoft": ("PBE", 1, ["Al ultrasoft", "O ultrasoft"], {1: "2p"}),
     "all kinds, spin": ("PBE", 2, ["Si gth", "O upf", "Al gpaw", "H ultrasoft"], {0: "3p", 1: "2p"}),
+    "gpaw, meta-GGA": ("r2SCAN", 1, ["Al gpaw", "H gpaw"], {0: "3p"}),
+    "gpaw and GTH, meta-GGA, spin": ("r2SCAN", 2, ["Si gth", "O gpaw"], {1: "2p"}),
 }
 
 
@@ -93,13 +95,14 @@ def test_potential_and_kernel_are_the_derivatives_by_the_density(system):
     fields, delta = model.layout.split(density), model.layout.split(change)
     has_waves = any(pseudo.augmentation and pseudo.augmentation.waves for pseudo in system.pseudos)
     curved = DENSITY_TERMS | ({"augmentation spheres"} if has_waves else set())
+    width = 4e-5 if model.xc.components else 2e-4  # a meta-GGA is made of pieces in α
     for term in model.terms:
 
         def energy_and_potential(step, term=term):
             part = term.evaluate(model.layout.split(density + step * change))
             return np.append(part.energy, flat(part, fields))
 
-        (first, *second), kernel = slope(energy_and_potential), flat(term.kernel(fields, delta), fields)
+        (first, *second), kernel = slope(energy_and_potential, width), flat(term.kernel(fields, delta), fields)
         assert flat(term.evaluate(fields), fields) @ change == pytest.approx(first, rel=1e-7, abs=2e-9), term.name
         assert abs(kernel - second).max() < 1e-9 + 1e-7 * np.abs(second).max(), term.name
         assert (abs(first) > 1e-5) == (term.name in DENSITY_TERMS | {"augmentation spheres", "local pseudopotential"})

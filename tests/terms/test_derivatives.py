@@ -35,6 +35,7 @@ CASES = {
     "LDA, spin, no core": ("LDA", 2, ["Ce", "H"], {0: "4f"}),
     "GGA, core interleaved": ("PBE", 1, ["Si*", "O", "Si*", "O"], {1: "2p", 2: "3s"}),
     "GGA, spin, core last": ("PBE", 2, ["Ni", "O", "Si*"], {0: "3d", 1: "2p"}),
+    "meta-GGA, spin, core first": ("r2SCAN", 2, ["Si*", "O"], {1: "2p"}),
 }
 DENSITY_TERMS = {"Hartree", "exchange-correlation", "dipole correction", "isolation", "Hubbard U"}
 ALL_TERMS = DENSITY_TERMS | {"kinetic", "nonlocal pseudopotential", "local pseudopotential", "Ewald"}

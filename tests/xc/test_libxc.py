@@ -49,6 +49,8 @@ def test_empty_channels_have_a_moderate_potential(pylibxc, name):
         ("GGA_X_LB", "no exchange-correlation energy"),
         ("LDA_K_TF", "no exchange-correlation energy"),
         ("LDA_X_2D", "three dimensions"),
+        ("MGGA_X_SCANL", "Laplacian"),
+        ("MGGA_X_TB09", "no exchange-correlation energy"),
         ("LDA_X+LDA_X", "twice"),
     ],
 )

@@ -5,7 +5,15 @@ from ase_adaptive.xc import get_functional
 
 
 @pytest.mark.parametrize(
-    ("typed", "name"), [("lda", "LDA"), (" pbe ", "PBE"), ("PBE-sol", "PBEsol"), ("REVPBE", "revPBE"), ("rpbe", "RPBE")]
+    ("typed", "name"),
+    [
+        ("lda", "LDA"),
+        (" pbe ", "PBE"),
+        ("PBE-sol", "PBEsol"),
+        ("REVPBE", "revPBE"),
+        ("rpbe", "RPBE"),
+        ("r²SCAN", "r2SCAN"),
+    ],
 )
 def test_any_letter_case(typed, name):
     assert get_functional(typed).name == name
@@ -15,9 +23,10 @@ def test_any_letter_case(typed, name):
     ("names", "message"),
     [
         (["HSE06", "pbe0", "B3LYP", "HF", "wB97X-D", "HYB_GGA_XC_PBEH", "SCAN0"], "hybrid"),
-        (["SCAN", "r2SCAN", "TPSS", "M06-L", "GGA_X_PBE+MGGA_C_SCAN"], "is a meta-GGA"),
+        (["SCAN", "rSCAN", "TPSS", "M06-L"], 'write xc="MGGA_X_'),
+        (["mBJ", "SCAN-L", "r2SCAN-L"], "Laplacian"),
         (["vdW-DF2", "BEEF-vdW", "optB88-vdW", "rVV10", "GGA_XC_VV10"], "van der Waals"),
-        (["PBE-D3", "PBE+D4", "PBE-D3(BJ)"], "dispersion="),
+        (["PBE-D3", "PBE+D4", "PBE-D3(BJ)", "r2SCAN-D4"], "dispersion="),
         (["PBE+U"], "hubbard="),
         (["BLYP"], r"GGA_X_B88\+GGA_C_LYP"),
         (["PBEsl"], "Did you mean 'PBEsol'"),

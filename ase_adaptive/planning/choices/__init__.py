@@ -29,8 +29,10 @@ from ase_adaptive.planning.spheres import check_spheres
 from ase_adaptive.planning.vacuum import finite_axes, vacuum_cuts
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.pseudo.library import functional_warnings
+from ase_adaptive.pseudo.suitability import check_data_sets
 from ase_adaptive.terms.hubbard import HubbardSite
 from ase_adaptive.warnings import LowCutoffWarning, OddElectronsWarning
+from ase_adaptive.xc import get_functional
 
 __all__ = ["Choices", "KeptChoices", "choice_warnings", "choose"]
 
@@ -56,6 +58,7 @@ class Choices:
 def choose(
     atoms: Atoms, settings: Settings, pseudos: tuple[Pseudopotential, ...], kept: KeptChoices | None = None
 ) -> Choices:
+    check_data_sets(pseudos, get_functional(settings.xc))
     cell = atoms.cell.array / Bohr
     ecut = max(pseudo.ecut for pseudo in pseudos) if settings.ecut is None else settings.ecut / Hartree
     ecut_density = choose_density_cutoff(ecut, settings, pseudos)

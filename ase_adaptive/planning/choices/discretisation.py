@@ -15,6 +15,7 @@ from ase_adaptive.parameters import Settings, is_path
 from ase_adaptive.planning.sampling import MeshChoice, PointList, resolve_kpts
 from ase_adaptive.planning.vacuum import finite_axes
 from ase_adaptive.pseudo.base import Pseudopotential
+from ase_adaptive.xc import get_functional
 
 # Å. More than the displacements of finite differences and frozen phonons.
 NEARLY_SYMMETRIC = 0.05
@@ -22,6 +23,8 @@ NEARLY_SYMMETRIC = 0.05
 HELD_STRAIN = 0.08
 # Far past any memory. Even finding the size of a longer one would take too long.
 LONGEST_GRID = 10**7
+# A meta-GGA varies sharply where α does. It gets this many times the points along each axis, for smooth forces.
+TAU_REFINEMENT = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +85,14 @@ def choose_shape(
             f"The FFT grid would have more than {LONGEST_GRID:,} points along an axis. Check that ecut is in eV and "
             "the cell in Å."
         )
+    uses_tau = get_functional(settings.xc).uses_tau
+    wanted = of_density * (TAU_REFINEMENT if uses_tau else 1)
     if settings.gpts is not None:
+        if uses_tau and not _holds(settings.gpts, unaliased := smallest_shape(cell, 2 * radius)):
+            raise BadInput(
+                f"gpts={settings.gpts} is too coarse for a meta-GGA at this cutoff, which needs at least {unaliased}. "
+                f"Leave gpts out to get {default_shape(cell, wanted)}."
+            )
         least = tuple(int(width) + 1 for width in 2 * sphere_extent(cell, radius))
         if not _holds(settings.gpts, least):
             raise BadInput(
@@ -95,7 +105,7 @@ def choose_shape(
     largest = tuple(2 * size + 24 for size in needed)
     if kept.shape and _holds(kept.shape, needed) and _holds(largest, kept.shape):
         return kept.shape
-    return default_shape(cell, of_density, _divisions(atoms))
+    return default_shape(cell, wanted, _divisions(atoms))
 
 
 def _divisions(atoms: Atoms) -> list[int]:

@@ -18,6 +18,7 @@ from ase_adaptive.pseudo.formats.text import (
     MAX_MAGNITUDE,
     BeyondLimits,
     Malformed,
+    Refused,
     Unsupported,
     angular_momentum,
     checked_valence,
@@ -37,6 +38,8 @@ STEP, REACH = 0.0125, 25.0
 SMALLEST_SPHERE, LARGEST_SPHERE = 0.1, 4.9
 # GPAW's Gaussian compensation charges end at this L, and its data sets are tested so.
 GAUSSIAN_DEGREES = 2
+# The core's τ must integrate to its kinetic energy within this share. Relativity makes up a tenth in radon.
+CORE_TAU_MISFIT = 0.3
 MAX_GRIDS, PAST_LAST_POINT = 32, 4
 
 _GRIDS: dict[str, Callable[[Callable[[str], float], Real], tuple[Real, Real]]] = {  # r and dr/di
@@ -108,6 +111,8 @@ def _read(tags: list[Tag]) -> AugmentedData:
     core_energy = 4 * np.pi * dr_di @ (core * r**2 * (of_core / 2 - nucleus / r))
     core_energy += numeric(only(tags, "CORE_ENERGY"), "kinetic")
 
+    core_taus = _core_taus(tags, function, 4 * np.pi * dr_di * r**2)
+
     uniform = np.arange(STEP / 2, min(r[-1], REACH), STEP)
     near = r <= 2 * FAR_COULOMB_RADIUS
     # A projector can be far from zero at its last point, so its fall to the next ones counts too.
@@ -143,9 +148,23 @@ def _read(tags: list[Tag]) -> AugmentedData:
         smooth_core[near],
         occupations,
         energy_offset=core_energy - numeric(only(tags, "AE_ENERGY"), "total"),
+        core_taus=None if core_taus is None else core_taus[:, near],
     )
     on_inner = _shapes(only(tags, "SHAPE_FUNCTION"), inner, np.full_like(inner, STEP), 2 * degrees.max())
     return AugmentedData(data, moments[:, :, None] * on_inner[:, None], in_xc=False, waves=waves)
+
+
+def _core_taus(tags: list[Tag], function: Callable[[Tag], Real], volumes: Real) -> Real | None:
+    """The kinetic energy densities of the true and the smooth core, or None if the file has no sound ones.
+
+    Only a meta-GGA needs them, so they never make a file unreadable.
+    """
+    try:
+        taus = np.array([function(only(tags, f"{kind}_CORE_KINETIC_ENERGY_DENSITY")) for kind in ("AE", "PSEUDO")])
+    except Refused:
+        return None
+    (true, smooth), stated = abs(taus) @ volumes / ROOT_4PI, numeric(only(tags, "CORE_ENERGY"), "kinetic")
+    return taus / ROOT_4PI if max(abs(true - stated), smooth / 4) <= CORE_TAU_MISFIT * stated + 1e-6 else None
 
 
 def _mesh(tags: list[Tag]) -> tuple[Real, Real, Callable[[Tag], Real]]:

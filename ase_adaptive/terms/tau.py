@@ -1,0 +1,75 @@
+"""The kinetic energy density of the smooth orbitals, τ = ½ Σ f |∇ψ|², as a component of the mixed vector."""
+
+import numpy as np
+
+from ase_adaptive.basis.atomic_fields import AtomicField, Sites
+from ase_adaptive.basis.basis import Block
+from ase_adaptive.basis.sphere import Sphere
+from ase_adaptive.basis.stars import Stars
+from ase_adaptive.basis.transforms import LocalPotential, derivatives
+from ase_adaptive.electrons.bands import Bands
+from ase_adaptive.electrons.density import orbital_squares
+from ase_adaptive.electrons.fields import TAU
+from ase_adaptive.numerics.arrays import Array, Complex, Real
+from ase_adaptive.pseudo.atom_tau import atom_tau
+from ase_adaptive.runtime.threads import Team
+from ase_adaptive.terms.base import sum_over_blocks
+
+# The stress holds four copies of so many orbitals.
+ROWS_AT_ONCE = 32
+
+
+class KineticEnergyDensity:
+    """Its arrays are fields of the grid, seen as real numbers."""
+
+    name = TAU
+
+    def __init__(self, sites: Sites, stars: Stars) -> None:
+        self._sites, self._stars, self.size = sites, stars, 2 * len(sites.grid)
+        self.of_atoms = AtomicField(sites, lambda pseudo: atom_tau(pseudo).total)
+
+    def of_atomic_spins(self, moments: Real) -> AtomicField:
+        return AtomicField(self._sites, lambda pseudo: atom_tau(pseudo).spin, moments)
+
+    def of_bands(self, bands: Bands) -> Real:
+        return orbital_squares(bands, bands.weights / 2, self._stars, of_gradients=True).view(float)
+
+    def of_free_atoms(self, moments: Real, spins: int) -> Real:
+        total = self.of_atoms.field[None]
+        return (total if spins == 1 else (total + np.outer([1, -1], self.of_atomic_spins(moments).field)) / 2).view(
+            float
+        )
+
+    def symmetrised(self, values: Real) -> Real:
+        return np.array([self._stars.average(field) for field in values.view(complex)]).view(float)
+
+    def model_screening(self, potential: Real) -> Real:
+        return np.zeros_like(potential)
+
+    def model_kernel(self, change: Real) -> Real:
+        return np.zeros_like(change)
+
+
+def gradient_tensor(bands: Bands, potential: Complex) -> Real:
+    """Σ f Re ⟨∂_a ψ| v |∂_b ψ⟩, for the potential v of τ. A strain lowers ∫ v τ by this, beside diluting τ."""
+    basis, grid = bands.basis, bands.basis.product_grid
+    local = [LocalPotential(basis.transforms, grid, field[: len(grid)], basis.team) for field in potential]
+
+    def of_block(block: Block, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Real:
+        def of_rows(start: int) -> Real:
+            some, total = slice(start, start + ROWS_AT_ONCE), np.zeros((3, 3))
+            gradient, result = list(derivatives(sphere, orbitals[some])), np.empty_like(orbitals[some])
+            for a, rows in enumerate(gradient):
+                if sphere.distribution.is_divided:
+                    local[block.spin].apply_divided(sphere, rows, result, team)
+                else:
+                    local[block.spin].apply(sphere, rows, result, team.scratch)
+                total[a] = [weights[some] @ np.vecdot(other, result).real for other in gradient]
+            return total
+
+        starts = range(0, len(orbitals), ROWS_AT_ONCE)
+        # A group's messages must stay in order.
+        parts = map(of_rows, starts) if sphere.distribution.is_divided else team.map(of_rows, starts)
+        return sphere.distribution.sum(sum(parts, np.zeros((3, 3))))
+
+    return sum_over_blocks(bands, (3, 3), of_block)
