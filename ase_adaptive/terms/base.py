@@ -78,6 +78,10 @@ class Term:
         """The change of the potential, to first order in a change of the density."""
         return Contribution()
 
+    def dipole_fields(self) -> list[Complex]:
+        """For a term that cuts the vacuum: fields h such that its kernel is about Σ |h⟩⟨h|, for the SCF's steps."""
+        return []
+
     def forces(self, electrons: Electrons) -> Real | float:
         return 0.0
 

@@ -44,6 +44,9 @@ class DipoleLayer(Term):
     def kernel(self, density: Fields, change: Fields) -> Contribution:
         return self._of_charge(change.total)
 
+    def dipole_fields(self) -> list[Complex]:
+        return [np.sqrt(4 * np.pi / self._grid.volume) * self._height]
+
     def forces(self, electrons: Electrons) -> Real:
         return self._ions.gradients(np.asarray(self.evaluate(electrons.density).potential, complex))
 

@@ -16,6 +16,7 @@ from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.numerics.arrays import Complex, Integers, Real
 from ase_adaptive.numerics.special import erfc
 from ase_adaptive.terms.base import Contribution, Term
+from ase_adaptive.terms.dipole_layer import sawtooth
 
 # The coarse grid, in Bohr, and the nodes of one interpolating polynomial: together good to about 1e-6 Hartree.
 COARSE_SPACING = 0.8
@@ -30,6 +31,7 @@ class Isolation(Term):
 
     def __init__(self, sites: Sites, cuts: Real) -> None:
         self._grid = grid = sites.grid
+        self._cuts = cuts
         self._ions, width = gaussian_ions(sites)
         # ∇²W = −4π/Ω, so Gaussian ions give the potential of point ions less a constant.
         self._offset = 2 * np.pi * width**2 * sites.structure.charges.sum() / grid.volume
@@ -47,6 +49,11 @@ class Isolation(Term):
 
     def kernel(self, density: Fields, change: Fields) -> Contribution:
         return Contribution(potential=self._convolved(change.total))
+
+    def dipole_fields(self) -> list[Complex]:
+        """In a cubic box the images lower the energy of a dipole by 2π p² / 3Ω."""
+        reduced = np.array([sawtooth(self._grid, axis, cut) for axis, cut in enumerate(self._cuts)])
+        return list(np.sqrt(4 * np.pi / (3 * self._grid.volume)) * self._grid.cell.T @ reduced)
 
     def forces(self, electrons: Electrons) -> Real:
         return self._ions.gradients(self._convolved(electrons.density.total - self._ions.field))
