@@ -8,38 +8,13 @@ and gpaw_v0, jth_v0 and sssp_precision_v0, in Å³ per atom. Like them we use PB
 """
 
 import argparse
-import csv
 from pathlib import Path
 
-import numpy as np
-from ase import Atoms
-from ase.build import bulk
-from ase.units import Rydberg
+from reference_crystals import SMEARING, equilibrium_volume, read_fits
 
 from ase_adaptive import AdaptiveDFT
 
 CRYSTALS = ["Al-fcc", "C-diamond", "V-bcc", "Fe-bcc", "Ni-fcc", "Cu-fcc", "Pt-fcc", "Mg-XO", "Ti-XO2", "Zn-XO"]
-OXIDES = {"XO": ("{}O", "rocksalt"), "XO2": ("{}O2", "fluorite")}
-# From the largest down, since its FFT grid then serves them all.
-VOLUMES = np.array([1.03, 1.0, 0.97])
-
-
-def crystal(element: str, structure: str, volume_per_atom: float) -> Atoms:
-    formula, lattice = OXIDES.get(structure, ("{}", structure))
-    atoms = bulk(formula.format(element), lattice, a=4.0)
-    atoms.set_initial_magnetic_moments(None)
-    atoms.set_cell(atoms.cell * np.cbrt(volume_per_atom * len(atoms) / atoms.get_volume()), scale_atoms=True)
-    return atoms
-
-
-def equilibrium(row: dict[str, str], guess: float, calc: AdaptiveDFT) -> float:
-    energies = []
-    for volume in guess * VOLUMES:
-        atoms = crystal(row["element"], row["structure"], volume)
-        atoms.calc = calc
-        energies.append(atoms.get_potential_energy(force_consistent=True))
-    curvature, slope, _ = np.polyfit(VOLUMES ** (-2 / 3), energies, 2)
-    return guess * (-slope / (2 * curvature)) ** -1.5
 
 
 def main() -> None:
@@ -51,8 +26,7 @@ def main() -> None:
     parser.add_argument("--spacing", type=float, default=0.15, help="of the k-points in 1/Å; the reference has 0.06")
     parser.add_argument("--threads", type=int)
     arguments = parser.parse_args()
-    lines = (line for line in arguments.reference.read_text().splitlines() if not line.startswith("#"))
-    rows = {f"{row['element']}-{row['structure']}": row for row in csv.DictReader(lines)}
+    rows = read_fits(arguments.reference)
     print(
         "| Crystal | Cutoff/eV | Mesh | V0/Å³ | Against the home code/% | Against all-electron/% |\n" + "|---" * 6 + "|"
     )
@@ -63,13 +37,13 @@ def main() -> None:
             pseudopotentials=arguments.table,
             ecut=arguments.ecut,
             kpts={"density": 1 / arguments.spacing, "gamma": True},
-            smearing=("fermi-dirac", 0.0045 * Rydberg),
+            smearing=SMEARING,
             spinpol=False,
             convergence={"stress": 1.0},  # only energies are fitted
             threads=arguments.threads,
             txt=None,
         )
-        volume, chosen = equilibrium(row, home, calc), calc.resolved_parameters
+        volume, chosen = equilibrium_volume(row, home, calc), calc.resolved_parameters
         errors = " | ".join(f"{100 * (volume / other - 1):+.2f}" for other in (home, float(row["ae_v0"])))
         print(f"| {name} | {chosen['ecut']:.0f} | {chosen['kpts']['size'][0]}³ | {volume:.3f} | {errors} |", flush=True)
 

@@ -18,6 +18,7 @@ from pathlib import Path
 import gpaw_data  # type: ignore[import-untyped]
 
 from ase_adaptive.pseudo import dojo, tables
+from ase_adaptive.pseudo.download import is_installed
 from ase_adaptive.pseudo.elements import SYMBOLS
 from ase_adaptive.pseudo.fingerprint import fingerprint
 
@@ -45,10 +46,11 @@ def library_lines(rows: Iterable[dict[str, str]], fingerprints: dict[str, str]) 
 
 
 def gpaw_lines() -> dict[str, list[str]]:
-    """GPAW's default for an element is the file without a tag: Ni.PBE, not Ni.10.PBE or Ni.v3.PBE."""
+    """GPAW's default for an element is the file without a tag: Ni.PBE. Ni.v3.PBE is of another family."""
     lines = {}
-    for functional, family in tables.TABLES["gpaw"].items():
-        paths = {symbol: gpaw_data.datapath() / f"{symbol}.{functional}.gz" for symbol in sorted(SYMBOLS[1:])}
+    for family in filter(is_installed, tables.FAMILIES.values()):
+        ending = family.folder.removeprefix("gpaw.")
+        paths = {symbol: gpaw_data.datapath() / f"{symbol}.{ending}.gz" for symbol in sorted(SYMBOLS[1:])}
         lines[family.folder] = [" ".join([s, "- -", *checksums(path)]) for s, path in paths.items() if path.exists()]
     return lines
 

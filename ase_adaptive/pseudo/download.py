@@ -21,15 +21,19 @@ TIMEOUT_SECONDS = 30
 
 
 def is_installed(family: Family) -> bool:
-    return family in TABLES["gpaw"].values()
+    return family.folder.startswith("gpaw.")
+
+
+def cached_path(entry: Entry) -> Path:
+    suffix = "xml" if entry.family.folder.endswith(".xml") else "upf"
+    return cache_directory() / entry.family.folder / f"{entry.symbol}.{suffix}"
 
 
 def local_file(entry: Entry) -> Path:
     """A file with the entry's checksum. One that is missing from the cache, or damaged there, is downloaded."""
     if is_installed(entry.family):
         return _gpaw_file(entry)
-    suffix = "xml" if entry.family.folder.endswith(".xml") else "upf"
-    path = cache_directory() / entry.family.folder / f"{entry.symbol}.{suffix}"
+    path = cached_path(entry)
     if not _is_intact(path, entry.sha256):
         _download(entry, path)
     return path

@@ -69,8 +69,10 @@ def _jth(xc: str) -> Family:
     return Family(f"jth-1.1-{xc}", f"dojo.paw.sr.{xc}.v1_1.standard.xml", citation, "JTH's normal hint")
 
 
-def _gpaw(xc: str) -> Family:
-    return Family(f"gpaw-{xc.lower()}", f"gpaw.{xc}", "Mortensen et al., J. Chem. Phys. 160, 092503 (2024)")
+def _gpaw(ending: str) -> Family:
+    """``ending`` is what follows the symbol in the name of a file, such as PBE or v3.PBE."""
+    citation = "Mortensen et al., J. Chem. Phys. 160, 092503 (2024)"
+    return Family(f"gpaw-{ending.lower().replace('.', '-')}", f"gpaw.{ending}", citation)
 
 
 PSEUDODOJO = _pseudodojo("0.4.1-pbe", dojo.TABLE_NAME)
@@ -96,12 +98,15 @@ TABLES: dict[str, dict[str, Family]] = {
     "jth": {xc: _jth(xc.lower()) for xc in ("PBE", "PBEsol", "LDA")},
     "gpaw": {xc: _gpaw(xc) for xc in ("PBE", "LDA", "RPBE", "revPBE")},
 }
-FAMILIES = {family.folder: family for families in TABLES.values() for family in families.values()}
+# The newer files of gpaw-data, which carry a tag. Only the protocols ask for them by name.
+GPAW_VARIANTS = {f"gpaw-{tag}": {xc: _gpaw(f"{tag}.{xc}") for xc in ("PBE", "LDA")} for tag in ("v2", "v3", "14")}
+ALL_TABLES = TABLES | GPAW_VARIANTS
+FAMILIES = {family.folder: family for families in ALL_TABLES.values() for family in families.values()}
 
 
 def find_entry(table: str, symbol: str, functional: str | None) -> Entry | None:
     """The file that was made for `functional` (in its usual spelling) if the table has one, or else its first."""
-    families = TABLES[table]
+    families = ALL_TABLES[table]
     first = next(iter(families.values()))
     return families.get(str(functional), first).entries.get(symbol) or first.entries.get(symbol)
 
