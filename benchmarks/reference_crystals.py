@@ -1,7 +1,7 @@
 """The cubic crystals of Bosoni et al., Nat. Rev. Phys. 6, 45 (2024), and their equilibrium volumes here.
 
-Their fits are read from a table with the columns element, structure, and ae_v0 and ae_b0 for all-electron results, in Å³
-per atom and GPa. The columns gpaw_v0, jth_v0, sssp_precision_v0 and dojo05_v0 are for each table in its home code.
+Their fits are read from a table with the columns element, structure, and ae_v0 and ae_b0 for all-electron results, in
+Å³ per atom and GPa. The columns gpaw_v0, jth_v0, sssp_precision_v0 and dojo05_v0 are for each table in its home code.
 """
 
 import csv

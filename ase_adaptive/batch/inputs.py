@@ -26,8 +26,9 @@ from ase_adaptive.jobs.formats.contents import Contents
 from ase_adaptive.jobs.formats.frames import frames_of, row_contents
 from ase_adaptive.jobs.formats.reading import TEXT_FORMATS, Frame, split_index, understood
 from ase_adaptive.jobs.inheritance import EXTENSIVE, inherited_keywords
-from ase_adaptive.jobs.structure import Changes, adjusted, computed_moments, is_bulk
-from ase_adaptive.parameters import DEFAULTS
+from ase_adaptive.jobs.structure import Changes, adjusted, is_bulk, start_from_computed_moments
+from ase_adaptive.parameters import completed
+from ase_adaptive.planning.magnetism import has_own_moments
 from ase_adaptive.restart.atoms import encode_atoms
 
 # Of Å. An extended XYZ file keeps as many, and another machine may round the same CIF differently beyond them.
@@ -122,18 +123,17 @@ class Inputs:
                 entry.refusal = str(error)
             else:
                 entry.key, entry.replaces = _identity(entry.atoms, entry.keywords), digest(entry.key, 0)
+                if completed(keywords)["spinpol"] == "auto" and not has_own_moments(entry.atoms):
+                    entry.key = digest(entry.key, "auto")  # not the same as with moments of zero
         entry.warnings = [str(warning.message) for warning in caught]
         return entry
 
     def _prepared(self, contents: Contents, is_stored: bool, keywords: dict[str, Any]) -> tuple[Atoms, dict[str, Any]]:
         """Of an earlier calculation's keywords only those of the system are taken, as the others are the batch's."""
-        atoms, changes, present = contents.atoms.copy(), self._changes, DEFAULTS | keywords
+        changes, present = self._changes, completed(keywords)
         if is_stored:
-            wants_spin = changes.magmoms is None and present["spinpol"] is not False
-            if wants_spin and (moments := computed_moments(contents.atoms)) is not None:
-                atoms.set_initial_magnetic_moments(None)
-                atoms.set_initial_magnetic_moments(moments)
-            atoms = _adjusted_where_it_applies(atoms, changes)
+            start_from_computed_moments(contents.atoms, changes, present["spinpol"])
+        atoms = _adjusted_where_it_applies(contents.atoms.copy(), changes) if is_stored else contents.atoms.copy()
         contents.stored = {name: value for name, value in contents.stored.items() if name in EXTENSIVE}
         return atoms, inherited_keywords(contents, atoms, changes, keywords, present)
 

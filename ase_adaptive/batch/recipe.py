@@ -12,10 +12,11 @@ from ase.calculators.calculator import InputError
 
 from ase_adaptive.calculator import AdaptiveDFT
 from ase_adaptive.jobs.relaxation import Goal
-from ase_adaptive.parameters import DEFAULTS, normalise
+from ase_adaptive.parameters import departures, normalise
 from ase_adaptive.planning.reuse import physics
 from ase_adaptive.pseudo import gth_table
 from ase_adaptive.pseudo.library import table_meant
+from ase_adaptive.pseudo.protocol_tables import protocol_named
 
 TASKS = ("run", "relax", "relax-cell")
 # One value cannot serve many calculations. Only txt=None is taken.
@@ -34,12 +35,15 @@ class Recipe:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """What all rows of a database have in common. Defaults are left out, so that a new keyword changes nothing."""
+        """What all rows of a database have in common. Defaults are left out, so that a new keyword changes nothing.
+
+        Under a protocol, its values are the defaults.
+        """
         values = {name: value for name, value in physics(self.keywords).items() if name not in STEERING}
         sources = values["pseudopotentials"]
         is_one = isinstance(sources, str)
         values["pseudopotentials"] = _named(sources) if is_one else {key: _named(sources[key]) for key in sources}
-        settings = {"task": self.task} | {name: value for name, value in values.items() if value != DEFAULTS[name]}
+        settings = {"task": self.task} | departures(values)
         if self.task != "run":
             settings |= {name: getattr(self.goal, name) for name in ("fmax", "pressure", "keep_symmetry")}
         return json.loads(json.dumps(settings))
@@ -70,6 +74,6 @@ def make_recipe(task: str, options: Mapping[str, Any], keywords: Mapping[str, An
 
 
 def _named(source: str) -> str:
-    if source.lower() == "gth" or gth_table.ENTRY_NAME.fullmatch(source):
+    if source.lower() == "gth" or gth_table.ENTRY_NAME.fullmatch(source) or protocol_named(source):
         return source
     return table_meant(source) or FILES

@@ -9,7 +9,7 @@ from ase.data import atomic_numbers
 from ase_adaptive.batch.inputs import digest
 from ase_adaptive.batch.recipe import Recipe
 from ase_adaptive.batch.records import REFERENCE, DataSets, Entry
-from ase_adaptive.pseudo.elements import valence_shells
+from ase_adaptive.pseudo.elements import unpaired_by_hund
 
 # Å. The edges differ so that an open shell can split, while the mirror planes keep it from turning freely.
 BOX = (11.0, 11.5, 12.0)
@@ -26,16 +26,15 @@ def reference_recipe(recipe: Recipe) -> Recipe:
     for name in "pseudopotentials", "hubbard":
         if isinstance(keywords.get(name), dict):
             keywords[name] = {key: value for key, value in keywords[name].items() if not str(key).isdecimal()}
-    # A neutral atom has no dipole, so the cheaper periodic box will do.
-    keywords |= {"smearing": SMEARING, "electrostatics": "periodic"}
+    # A neutral atom has no dipole, so the cheaper periodic box will do. Its shape has split the open shell.
+    keywords |= {"smearing": SMEARING, "electrostatics": "periodic", "ground_state": False}
     return replace(recipe, task="run", keywords={"maxiter": MAXITER} | keywords)
 
 
 def reference_entries(cutoffs: dict[str, list[float]], data_sets: DataSets) -> Iterator[Entry]:
     """One for each element at each cutoff that it has in the database, with the spin of Hund's first rule."""
     for symbol in (symbol for symbol in cutoffs if symbol in data_sets):
-        shells = valence_shells(symbol, data_sets[symbol]["valence"])
-        moment = sum(min(shell.occupation, 4 * shell.l + 2 - shell.occupation) for shell in shells)
+        moment = unpaired_by_hund(symbol, data_sets[symbol]["valence"])
         for ecut in cutoffs[symbol]:
             atom = Atoms(symbol, [[edge / 2 for edge in BOX]], cell=BOX, magmoms=[moment])
             keywords = {"ecut": ecut} | ({"fixmagmom": moment} if moment else {"spinpol": False})

@@ -17,7 +17,17 @@ from ase_adaptive.calculator.derived import Derived
 from ase_adaptive.calculator.getters import DFTGetters
 from ase_adaptive.calculator.repeating import repeating_keywords
 from ase_adaptive.calculator.state import CalculatorState
-from ase_adaptive.parameters import DEFAULTS, UNSAVED_KEYWORDS, Settings, is_path, normalise
+from ase_adaptive.parameters import (
+    DEFAULTS,
+    FIXED_BY_PROTOCOLS,
+    UNSAVED_KEYWORDS,
+    Settings,
+    completed,
+    defaults_for,
+    departures,
+    is_path,
+    normalise,
+)
 from ase_adaptive.planning.plan import memory_allowance
 from ase_adaptive.planning.resolved import FIXING_THE_PHYSICS, resolved_parameters
 from ase_adaptive.planning.reuse import physics
@@ -57,6 +67,8 @@ class AdaptiveDFT(DFTGetters, Calculator):
         self._state = CalculatorState()
         self._observers: list[Callable[[SCFRecord], None]] = []
         self._sampling: Any = None  # the last kpts that was no band path
+        self._is_sampling_given = False
+        self._given: dict[str, Any] = {}  # ``parameters`` has these, and for the rest the protocol's or the defaults
         label = None if label is None else os.fspath(label)
         super().__init__(restart=restart, label=label, directory=directory, atoms=atoms, **keywords)
 
@@ -74,15 +86,14 @@ class AdaptiveDFT(DFTGetters, Calculator):
         if isinstance(keywords.get("resolved"), dict):  # from todict: a record, not a request
             del keywords["resolved"]
         values = normalise(keywords)
-        Settings.from_mapping({**self.parameters, **values})
-        changed = {name: value for name, value in values.items() if value != self.parameters[name]}
+        given = self._given | normalise({name: value for name, value in self._edits().items() if name not in values})
+        Settings.from_mapping(given | values)
+        changed = {name: value for name, value in completed(given | values).items() if value != self.parameters[name]}
         before = physics(self._keywords)
-        self.parameters.update(changed)
-        if not is_path(self.parameters["kpts"]):
-            self._sampling = self.parameters["kpts"]
+        self._adopt(given | values)
         if physics(self._keywords) != before or "kpts" in changed:
             self.results = {}
-        return {name: value if name in UNSAVED_KEYWORDS else deepcopy(value) for name, value in changed.items()}
+        return _copied(changed)
 
     def reset(self) -> None:
         """Forget the results, the warm start, the pseudopotential files and every automatic choice."""
@@ -92,11 +103,10 @@ class AdaptiveDFT(DFTGetters, Calculator):
     def todict(self, skip_default: bool = True) -> dict[str, Any]:
         """Keywords that JSON can hold, and under ``resolved`` the choices that fixed the physics of the result."""
         self._notice_edits()
-        saved = {
-            name: value
-            for name, value in self.parameters.items()
-            if name not in UNSAVED_KEYWORDS and (not skip_default or value != DEFAULTS[name])
-        }
+        kept = departures(self.parameters).keys() if skip_default else self.parameters.keys()
+        # What was given must win again, even over another protocol.
+        pinned = self._given.keys() & FIXED_BY_PROTOCOLS if self.parameters["protocol"] else set()
+        saved = {name: value for name, value in self.parameters.items() if name in (kept | pinned) - UNSAVED_KEYWORDS}
         if self.results and (resolved := self.resolved_parameters):
             saved["resolved"] = {name: value for name, value in resolved.items() if name in FIXING_THE_PHYSICS}
         return deepcopy(saved)
@@ -143,6 +153,7 @@ class AdaptiveDFT(DFTGetters, Calculator):
         The keys are those of ``resolved_parameters``, with ``memory`` and ``memory_limit`` in GB for each rank,
         ``warnings``, and ``summary``, the text that the log would begin with.
         """
+        self._notice_edits()
         with ase_errors():
             plan = self._state.plan(atoms, self._keywords)
             return resolved_parameters(plan) | {
@@ -186,17 +197,19 @@ class AdaptiveDFT(DFTGetters, Calculator):
             raise PropertyNotPresent("There is no calculation to write. Ask for the energy first.")
         if latest.converged:
             self.calculate(latest.plan.atoms, ["stress"])
+        given = sorted(self._given.keys() & FIXED_BY_PROTOCOLS - ({"kpts"} if self._band_path else set()))
         with failing_together(latest.plan.ranks):
-            self._state.write(Path(os.path.expanduser(path)), keywords, self.results, self._band_path, orbitals)
+            self._state.write(Path(os.path.expanduser(path)), keywords, self.results, self._band_path, orbitals, given)
 
     def read(self, label: PathLike) -> None:
         """Take the atoms, the keywords and the results from a restart file."""
         content = read_restart(Path(os.path.expanduser(label)))
         unsaved = {name: value for name, value in (self.parameters or {}).items() if name in UNSAVED_KEYWORDS}
         self.parameters = self.get_default_parameters()
-        self.parameters.update(deepcopy(content.snapshot.keywords) | unsaved)
-        self._sampling = self.parameters["kpts"]
-        self.parameters["kpts"] = content.band_path or self._sampling
+        stored = completed(content.snapshot.keywords)
+        self._adopt(departures(stored) | {name: stored[name] for name in content.given} | unsaved)
+        if content.band_path:
+            self._adopt(self._given | {"kpts": content.band_path})
         self.atoms, self.results = content.snapshot.atoms.copy(), content.results
         self._state = CalculatorState.restored(Pickled(content.snapshot, content.resolved, [], WarmStart()))
 
@@ -204,7 +217,8 @@ class AdaptiveDFT(DFTGetters, Calculator):
         """Without what belongs to this process: observers, the communicator and an open log, which becomes its path."""
         parameters = plain_keywords(self.parameters) | {"txt": _picklable_log(self.parameters["txt"])}
         parameters["communicator"] = None
-        return vars(self) | {"parameters": parameters, "_observers": [], "_state": to_plain(self._state.pickled())}
+        own = {"_given": sorted(self._given), "_observers": [], "_state": to_plain(self._state.pickled())}
+        return vars(self) | {"parameters": parameters} | own
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         """Keywords that came after the pickle was written get their defaults."""
@@ -213,7 +227,10 @@ class AdaptiveDFT(DFTGetters, Calculator):
         state = CalculatorState.restored(from_plain(plain, stored["parameters"]))
         parameters = self.get_default_parameters()
         parameters.update(normalise(stored["parameters"]))
-        vars(self).update(stored, parameters=parameters, _state=state)
+        given = departures(parameters) | {name: parameters[name] for name in stored.get("_given", ())}
+        vars(self).update(
+            {"_is_sampling_given": True} | stored, parameters=parameters, _state=state, _given=_copied(given)
+        )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """A copy shares the log and the communicator."""
@@ -242,11 +259,26 @@ class AdaptiveDFT(DFTGetters, Calculator):
 
     def _notice_edits(self) -> None:
         """Keywords that were written straight into ``parameters`` count like those given to ``set``."""
-        self.parameters.update(normalise(self.parameters))
-        if not is_path(self.parameters["kpts"]):
-            self._sampling = self.parameters["kpts"]
+        self._adopt(self._given | normalise(self._edits()))
         if self._state.is_outdated(self._keywords):
             self.results = {}
+
+    def _edits(self) -> dict[str, Any]:
+        expected = completed(self._given)
+        return {name: value for name, value in self.parameters.items() if not _is_same(value, expected.get(name, ()))}
+
+    def _forget(self, name: str) -> None:
+        """As if this keyword had never been given."""
+        self._notice_edits()
+        self._adopt({other: value for other, value in self._given.items() if other != name})
+
+    def _adopt(self, given: dict[str, Any]) -> None:
+        self._given = given
+        self.parameters.update(_copied(keywords := completed(given)))
+        if not is_path(keywords["kpts"]):
+            self._sampling, self._is_sampling_given = keywords["kpts"], "kpts" in given
+        elif not self._is_sampling_given:
+            self._sampling = defaults_for(given)["kpts"]
 
     def _make_directory(self) -> None:
         """Before ASE does, which fails when ranks or threads do it at once."""
@@ -259,6 +291,17 @@ class AdaptiveDFT(DFTGetters, Calculator):
         self._state.observe(keywords, record, solution)
         for observer in self._observers:
             observer(record)
+
+
+def _copied(keywords: dict[str, Any]) -> dict[str, Any]:
+    return {name: value if name in UNSAVED_KEYWORDS else deepcopy(value) for name, value in keywords.items()}
+
+
+def _is_same(edited: Any, plain: Any) -> bool:
+    try:
+        return edited is plain or (type(edited) is type(plain) and bool(edited == plain))
+    except ValueError:  # it holds an array, which no plain form does
+        return False
 
 
 def _picklable_log(txt: Any) -> Any:

@@ -7,6 +7,7 @@ from ase import Atoms
 from ase.calculators.calculator import CalculatorSetupError, InputError
 
 from ase_adaptive.planning.checks import check_atoms
+from ase_adaptive.planning.magnetism import has_own_moments
 from ase_adaptive.planning.reuse import same_geometry
 from ase_adaptive.runtime.files import check_replaceable
 from ase_adaptive.runtime.ranks import Ranks
@@ -35,7 +36,7 @@ def agreed_atoms(atoms: Atoms, ranks: Ranks) -> Atoms:
     if ranks.size == 1 or atoms is None:
         return atoms
     own = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
-    own.set_initial_magnetic_moments(atoms.get_initial_magnetic_moments())
+    own.set_initial_magnetic_moments(atoms.arrays.get("initial_magmoms"))
     first = ranks.broadcast(own)
     if not all(ranks.gather(same_geometry(first, own, SAME_ON_ALL_RANKS))):
         check_atoms(first)  # NaN equals nothing, but has a better message
@@ -45,4 +46,6 @@ def agreed_atoms(atoms: Atoms, ranks: Ranks) -> Atoms:
         )
     agreed = atoms.copy()
     agreed.positions, agreed.cell = first.positions, first.cell
+    if has_own_moments(first) != has_own_moments(own):  # zeros on one rank, and none on another
+        agreed.set_initial_magnetic_moments(first.arrays.get("initial_magmoms"))
     return agreed

@@ -6,7 +6,7 @@ from typing import Any
 from ase import Atoms
 
 from ase_adaptive.errors import BadInput
-from ase_adaptive.parameters import DEFAULTS, normalise
+from ase_adaptive.parameters import Settings, normalise
 from ase_adaptive.pseudo.library import load_pseudopotentials
 
 # The choices that depend on earlier cells or on the release. All others follow from the keywords and the atoms.
@@ -24,12 +24,16 @@ def repeating_keywords(stored: Any, overrides: Mapping[str, Any]) -> dict[str, A
         )
     keywords |= {name: resolved[name] for name in PINNED}
     if overrides.get("ecut", resolved["ecut"]) != resolved["ecut"]:
-        keywords["gpts"] = keywords["ecut_density"] = None  # they were chosen for the stored cutoff
-    if overrides.get("ecut_density", resolved.get("ecut_density")) != resolved.get("ecut_density"):
+        # These were chosen for the stored cutoff.
+        keywords = {name: value for name, value in keywords.items() if name not in ("gpts", "ecut_density", "ecut_xc")}
+    if (
+        overrides.get("ecut_density", resolved.get("ecut_density")) != resolved.get("ecut_density")
+        or "ecut_xc" in overrides
+    ):
         keywords["gpts"] = None
-    source = normalise({"pseudopotentials": (DEFAULTS | keywords | dict(overrides))["pseudopotentials"]})
-    functional = (DEFAULTS | normalise(keywords))["xc"]
-    _check_digests(list(stored.symbols), source["pseudopotentials"], functional, resolved["pseudopotentials"])
+    sources = {name: value for name, value in overrides.items() if name in ("protocol", "pseudopotentials")}
+    settings = Settings.from_mapping(normalise(keywords | sources))
+    _check_digests(list(stored.symbols), settings.pseudopotentials, settings.xc, resolved["pseudopotentials"])
     return keywords | dict(overrides)
 
 

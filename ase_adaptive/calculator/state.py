@@ -19,6 +19,7 @@ from ase_adaptive.planning import reuse
 from ase_adaptive.planning.assembly import assemble
 from ase_adaptive.planning.checks import check_atoms
 from ase_adaptive.planning.dispersion import check_dispersion
+from ase_adaptive.planning.magnetism import has_own_moments
 from ase_adaptive.planning.plan import (
     Plan,
     check_grid_memory,
@@ -113,6 +114,8 @@ class CalculatorState:
         latest = self.latest(keywords)
         if latest is None or not latest.converged or not reuse.same_geometry(latest.plan.atoms, atoms):
             return False
+        if keywords["spinpol"] == "auto" and has_own_moments(atoms) != has_own_moments(latest.plan.atoms):
+            return False
         return latest.has_orbitals or ({"forces", "stress"} if with_stress else {"forces"}) <= latest.computed.keys()
 
     def plan(self, atoms: Atoms, keywords: Keywords) -> Plan:
@@ -174,10 +177,11 @@ class CalculatorState:
         self.history.append(record)
         self._log.step(len(self.history), record)
         if solution is not None:
-            if keywords["ground_state"] and len(self.history) == 1:
+            is_tested = solution.plan.settings.ground_state
+            if is_tested and len(self.history) == 1:
                 self._cold_step = solution if solution.plan.choices.hubbard and not self._warm.geometries else None
             # With ground_state=True it is no answer before it has been tested.
-            self._set_latest(replace(solution, converged=False) if keywords["ground_state"] else solution)
+            self._set_latest(replace(solution, converged=False) if is_tested else solution)
             self._resolved["nbands"] = solution.plan.settings.nbands or solution.state.bands.count
             if not solution.converged and np.isfinite(record.residual):
                 self.save_checkpoint(keywords, {}, None)
@@ -205,15 +209,23 @@ class CalculatorState:
             self._checkpoint.save(content, latest.model.basis, self._log)
 
     def write(
-        self, path: Path, keywords: Keywords, results: dict[str, Any], band_path: dict[str, Any] | None, orbitals: bool
+        self,
+        path: Path,
+        keywords: Keywords,
+        results: dict[str, Any],
+        band_path: dict[str, Any] | None,
+        orbitals: bool,
+        given: list[str],
     ) -> None:
         assert self._latest is not None
-        content = RestartFile(take_snapshot(self._latest, keywords, orbitals), self._resolved, results, band_path)
+        content = RestartFile(
+            take_snapshot(self._latest, keywords, orbitals), self._resolved, results, band_path, given
+        )
         write_restart(path, content, self._latest.model.basis)
 
     def _begin(self, atoms: Atoms, keywords: Keywords) -> Plan:
         plan = self.plan(atoms, keywords)
-        wanted = requests(atoms.get_chemical_symbols(), plan.settings.pseudopotentials)
+        wanted = requests(atoms.get_chemical_symbols(), plan.settings.pseudopotentials, plan.settings.xc)
         self._keep_files(dict(zip(wanted, plan.choices.pseudos, strict=True)))
         check_memory_at_gamma(plan)
         saved = self._checkpoint.open(plan.ranks) if self._checkpoint else None

@@ -26,6 +26,7 @@ ADVICE = {
     r"atoms\.pbc\b": "--pbc",
     r"kpts=\{'size': [(\[](\d+), (\d+), (\d+)[)\]], 'gamma': True\}": r"--kpts \1x\2x\3 --gamma",
     r"kpts=\{'(spacing|density)': ([^}]*)\}": r"--kpts \1=\2",
+    r"protocol='([\w-]+)'": r"--protocol \1",
     r"([Pp]ass |with )(spinpol|electrostatics|symmetry)=['\"]?(\w+)['\"]?": r"\1--\2 \3",
 }
 
@@ -58,6 +59,10 @@ class Console:
         """Progress that stays."""
         if not self._quiet:
             self._line(text, sys.stderr)
+
+    def advise(self, text: str) -> None:
+        """What the calculator says in terms of Python."""
+        self.say(_for_the_shell(text))
 
     def passing(self, text: str) -> None:
         """Progress that the next replaces on a terminal."""

@@ -64,9 +64,11 @@ def prepare(job: Job) -> None:
     if job.arguments.steps <= WITNESSES:
         raise InputError(f"--steps must be at least {WITNESSES + 1}.")
     if "ecut" in _scanned(job):
-        if job.keywords.get("ecut_density") is not None:
-            raise InputError("--ecut-density has to grow with the cutoff. Leave it out, or give --ecut too.")
-        job.calc.set(ecut_density=None)  # a stored one suits only the stored cutoff
+        for name in "ecut_density", "ecut_xc":
+            if job.keywords.get(name) is not None:
+                option = name.replace("_", "-")
+                raise InputError(f"--{option} has to grow with the cutoff. Leave it out, or give --ecut too.")
+            job.calc._forget(name)  # a stored one suits only the stored cutoff
         if "gpts" not in job.keywords and not job.arguments.restart:
             job.calc.set(gpts=None)
 

@@ -12,16 +12,17 @@ from ase.calculators.calculator import InputError
 
 from ase_adaptive.calculator.adaptive_dft import AdaptiveDFT
 from ase_adaptive.calculator.fixed_density import FixedDensity
-from ase_adaptive.calculator.recommended_ecut import recommended_ecut
 from ase_adaptive.cli.console import Console, Report, Status
 from ase_adaptive.cli.keywords import add_keyword_arguments, centred, given_keywords
 from ase_adaptive.cli.structure import add_structure_arguments, given_changes
 from ase_adaptive.jobs.formats.reading import MODEL_KEY, MODEL_KEYWORDS, read_structure, split_index
 from ase_adaptive.jobs.inheritance import inherited_keywords
 from ase_adaptive.jobs.outputs import Outputs, check_apart, check_folder, check_writable, is_sink
-from ase_adaptive.jobs.structure import adjusted, computed_moments
+from ase_adaptive.jobs.relaxation import usual_ecut
+from ase_adaptive.jobs.structure import adjusted, start_from_computed_moments
 from ase_adaptive.jobs.symmetry import is_nearly_more_symmetric
-from ase_adaptive.parameters import DEFAULTS
+from ase_adaptive.parameters import departures
+from ase_adaptive.planning.description import protocol_advice
 from ase_adaptive.run.records import SCFRecord
 from ase_adaptive.runtime.mpi import on_root, ranks_of
 
@@ -76,16 +77,12 @@ class Job:
 
     def _read(self) -> Atoms:
         contents = read_structure(self.arguments.structure, self.arguments.format)
-        atoms = contents.atoms
-        wants_spin = self.arguments.magmoms is None and self.calc.parameters["spinpol"] is not False
-        if wants_spin and (moments := computed_moments(atoms)) is not None:
-            atoms.set_initial_magnetic_moments(None)
-            atoms.set_initial_magnetic_moments(moments)
-            self.console.say("The initial moments are the computed ones of the file.")
         changes, settled, present = given_changes(self.arguments), set(self.keywords), self.calc.parameters
-        atoms = adjusted(atoms.copy(), changes)
+        if start_from_computed_moments(contents.atoms, changes, present["spinpol"]):
+            self.console.say("The initial moments are the computed ones of the file.")
+        atoms = adjusted(contents.atoms.copy(), changes)
         if self.arguments.restart:
-            settled |= {name for name in DEFAULTS if present[name] != DEFAULTS[name]}
+            settled |= departures(present).keys()
             contents.stored = {}
         if keywords := inherited_keywords(contents, atoms, changes, settled, present):
             self.calc.set(**keywords)
@@ -107,6 +104,8 @@ class Job:
     def begin(self) -> None:
         """Whatever would keep the results from being written is found before the work."""
         self.calc.describe(self.atoms)
+        if advice := protocol_advice(self.calc._state.plan(self.atoms, self.calc._keywords)):
+            self.console.advise(advice)
         txt = self.keywords.get("txt", self.name(".log"))
         log = [] if txt in (None, "-") else [os.path.expanduser(txt)]
         on_root(self.ranks, lambda: self._check_files(log))
@@ -149,7 +148,7 @@ class Job:
         self.write(".extxyz", lambda stream: labelled.write(stream, format="extxyz", parallel=False))
 
     def recommended_ecut(self) -> float:
-        return recommended_ecut(self.atoms, self.calc.parameters["pseudopotentials"], self.calc.parameters["xc"])
+        return usual_ecut(self.atoms)
 
     def fixed_density(self, kpts: object, emax: float) -> FixedDensity:
         """With enough bands to reach ``emax`` above the Fermi level, unless --nbands fixes their number."""

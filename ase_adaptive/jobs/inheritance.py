@@ -9,6 +9,7 @@ from ase import Atoms
 
 from ase_adaptive.jobs.formats.contents import Contents
 from ase_adaptive.jobs.structure import Changes
+from ase_adaptive.parameters import FIXED_BY_PROTOCOLS
 
 EXTENSIVE = ("charge", "fixmagmom")
 
@@ -22,6 +23,8 @@ def inherited_keywords(
     """
     given = set(settled) | ({"pbc"} if changes.pbc else set())
     keywords = contents.keywords | contents.stored
+    if "protocol" in given and present["protocol"] != contents.stored.get("protocol"):
+        given |= FIXED_BY_PROTOCOLS - {"spinpol", "ground_state"}  # those two are about the system, not the accuracy
     if present["spinpol"] is False:
         given.add("fixmagmom")
     if changes.magmoms is not None or present["fixmagmom"] is not False:
@@ -29,8 +32,8 @@ def inherited_keywords(
     if changes.pbc:
         given.add("electrostatics")
     if given & {"ecut", "pseudopotentials"}:
-        given.add("ecut_density")
-    if "ecut_density" in given or not np.allclose(atoms.cell, contents.atoms.cell, atol=0.01):
+        given |= {"ecut_density", "ecut_xc"}
+    if given & {"ecut_density", "ecut_xc"} or not np.allclose(atoms.cell, contents.atoms.cell, atol=0.01):
         given.add("gpts")
     for option, statement in contents.unused.items():
         if option not in given and option not in keywords:

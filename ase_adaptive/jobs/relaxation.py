@@ -15,7 +15,7 @@ from ase_adaptive.calculator.recommended_ecut import recommended_ecut
 from ase_adaptive.jobs.history import History
 from ase_adaptive.jobs.structure import extended_axes, is_bulk
 from ase_adaptive.jobs.symmetry import symmetrised, symmetry_constraint
-from ase_adaptive.parameters import DEFAULTS
+from ase_adaptive.parameters import DEFAULTS, Settings
 
 # Stress needs a higher cutoff than energies do, since it is taken at a fixed set of plane waves.
 CUTOFF_FOR_STRESS = 1.3
@@ -40,6 +40,12 @@ class Goal:
         return {name: getattr(self, name) for name in OPTIONS}
 
 
+def usual_ecut(atoms: Atoms) -> float:
+    """What the data sets of their calculator ask for."""
+    settings = Settings.from_mapping(atoms.calc.parameters)
+    return recommended_ecut(atoms, settings.pseudopotentials, settings.xc)
+
+
 def prepare_relaxation(atoms: Atoms, goal: Goal, given: Container[str], say: Callable[[str], None]) -> None:
     """Check the goal, and suit the atoms and their calculator to it. ``given`` names the user's keywords."""
     calc = atoms.calc
@@ -49,9 +55,8 @@ def prepare_relaxation(atoms: Atoms, goal: Goal, given: Container[str], say: Cal
         raise InputError("--pressure needs --cell, and a crystal without vacuum.")
     if goal.cell:
         _cell_mask(atoms)
-        if calc.parameters["ecut"] is None:
-            usual = recommended_ecut(atoms, calc.parameters["pseudopotentials"], calc.parameters["xc"])
-            calc.set(ecut=round(CUTOFF_FOR_STRESS * usual))
+        if calc.parameters["ecut"] is None:  # never a protocol's, whose smooth wall makes the stress right
+            calc.set(ecut=round(CUTOFF_FOR_STRESS * usual_ecut(atoms)))
             say(f"For an accurate stress, the cutoff is raised to {calc.parameters['ecut']:g} eV.")
     if "convergence" not in given and goal.fmax < 0.01:  # keep the SCF's noise well under the goal
         bounds, default = calc.parameters["convergence"], DEFAULTS["convergence"]

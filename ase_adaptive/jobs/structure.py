@@ -28,7 +28,16 @@ class Changes:
     symmetrise: bool = False
 
 
-def computed_moments(atoms: Atoms) -> np.ndarray | None:
+def start_from_computed_moments(atoms: Atoms, changes: Changes, spinpol: object) -> bool:
+    """Make those of a file the initial moments, unless an option decides on the spin. Returns whether it did."""
+    if changes.magmoms is not None or spinpol is False or (moments := _computed_moments(atoms)) is None:
+        return False
+    atoms.set_initial_magnetic_moments(None)
+    atoms.set_initial_magnetic_moments(moments)
+    return True
+
+
+def _computed_moments(atoms: Atoms) -> np.ndarray | None:
     """Those of a file that holds results and no initial moments, if it is a magnet. Rounded, to keep the symmetry."""
     moments = np.asarray(getattr(atoms.calc, "results", {}).get("magmoms", ()))
     is_by_atom = moments.shape in ((len(atoms),), (len(atoms), 3))

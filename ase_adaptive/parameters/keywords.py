@@ -10,6 +10,7 @@ from ase.calculators.calculator import CalculatorSetupError, InputError
 from ase_adaptive.errors import BadInput, MissingLibrary
 from ase_adaptive.parameters import physics, running, values
 from ase_adaptive.parameters.kpts import read_kpts
+from ase_adaptive.parameters.protocols import PROTOCOLS, read_protocol
 from ase_adaptive.parameters.unknown import explain_unknown
 from ase_adaptive.parameters.values import optional
 
@@ -36,22 +37,24 @@ class Keyword(NamedTuple):
 
 
 KEYWORDS = {
+    "protocol": Keyword(None, optional(read_protocol)),
     "xc": Keyword("PBE", physics.xc, GRID | MAGNETISM),
     "pseudopotentials": Keyword("gth", physics.pseudopotentials, GRID),
     "ecut": Keyword(None, optional(physics.ecut), GRID | MAGNETISM),
     "ecut_density": Keyword(None, optional(physics.ecut), GRID),
+    "ecut_xc": Keyword(None, optional(physics.ecut), GRID),
     "ecut_smoothing": Keyword(0.0, values.non_negative),
     "kpts": Keyword(None, optional(read_kpts), MESH | MAGNETISM),
     "smearing": Keyword(("gaussian", 0.1), optional(physics.smearing), MAGNETISM),
     "nbands": Keyword(None, optional(values.integer), MAGNETISM),
     "charge": Keyword(0.0, values.number),
-    "spinpol": Keyword(None, optional(values.flag)),
+    "spinpol": Keyword(None, optional(values.flag_or_auto)),
     "fixmagmom": Keyword(False, physics.fixmagmom),
     "electrostatics": Keyword("auto", partial(values.choice, names=("auto", "periodic", "dipole", "isolated"))),
     "hubbard": Keyword(None, optional(physics.hubbard), MAGNETISM),
     "dispersion": Keyword(None, optional(partial(values.choice, names=("d3bj", "d4")))),
     "symmetry": Keyword(True, values.flag),
-    "ground_state": Keyword(False, values.flag),
+    "ground_state": Keyword(False, values.flag_or_auto),
     "gpts": Keyword(None, optional(values.three_sizes), GRID),
     "damping": Keyword("adaptive", running.damping),
     "preconditioner": Keyword("auto", partial(values.choice, names=("auto", "ldos", "kerker", "none"))),
@@ -93,3 +96,20 @@ def normalise(changes: Mapping[str, Any]) -> dict[str, Any]:
 DEFAULTS = normalise({name: keyword.default for name, keyword in KEYWORDS.items()})
 RUNTIME_KEYWORDS = frozenset(name for name, keyword in KEYWORDS.items() if not keyword.invalidates)
 UNSAVED_KEYWORDS = frozenset(name for name, keyword in KEYWORDS.items() if not keyword.saved)
+
+
+def defaults_for(given: Mapping[str, Any]) -> dict[str, Any]:
+    """What each keyword is if it is left out of these normalised ones: the protocol's value, or else its default."""
+    protocol = given.get("protocol")
+    return DEFAULTS | (PROTOCOLS[protocol].keywords(given) if protocol else {})
+
+
+def completed(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Every keyword. One that is given wins over the protocol, whatever its value."""
+    return defaults_for(given) | dict(given)
+
+
+def departures(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """The fewest keywords that ``completed`` turns into these again."""
+    defaults = defaults_for(keywords)
+    return {name: value for name, value in keywords.items() if value != defaults[name]}

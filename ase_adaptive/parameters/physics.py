@@ -10,6 +10,7 @@ from ase.units import Hartree, Rydberg
 from ase_adaptive.errors import BadInput
 from ase_adaptive.parameters import values
 from ase_adaptive.pseudo.library import table_meant
+from ase_adaptive.pseudo.protocol_tables import protocol_named
 from ase_adaptive.xc import get_functional
 
 # eV. No pseudopotential is usable below this, and most cutoffs meant in Hartree or Rydberg are.
@@ -64,7 +65,7 @@ def _source(value: Any, what: str) -> str:
 def _table_name(text: str) -> str | None:
     if entry := re.fullmatch(r"gth-([a-z0-9]+)-q([0-9]+)", text.lower()):
         return f"GTH-{entry[1].upper()}-q{entry[2]}"
-    is_name = re.fullmatch(r"gth|pseudodojo(-[0-9][\w.-]*)?", text.lower()) or table_meant(text)
+    is_name = re.fullmatch(r"gth|pseudodojo(-[0-9][\w.-]*)?", text.lower()) or table_meant(text) or protocol_named(text)
     return text.lower() if is_name else None
 
 

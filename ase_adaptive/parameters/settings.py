@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING, Any, Literal, TextIO
 
 from ase.calculators.calculator import InputError
 
-from ase_adaptive.parameters.keywords import DEFAULTS
+from ase_adaptive.parameters.keywords import completed
+from ase_adaptive.pseudo.elements import SYMBOLS
+from ase_adaptive.pseudo.protocol_tables import PROTOCOL_PREFIX
 
 if TYPE_CHECKING:
     from ase.dft.kpoints import BandPath
@@ -41,22 +43,24 @@ class HubbardSetting:
 class Settings:
     """One field for each keyword; docs/keywords.md says what they mean."""
 
+    protocol: str | None
     xc: str
     pseudopotentials: str | Mapping[str, str]  # keys are symbols, or atom indices in digits
     ecut: float | None
     ecut_density: float | None
+    ecut_xc: float | None
     ecut_smoothing: float
     kpts: list[Any] | dict[str, Any] | None
     smearing: SmearingSetting | None
     nbands: int | None
     charge: float
-    spinpol: bool | None
+    spinpol: bool | Literal["auto"] | None  # a plan's is never "auto"
     fixmagmom: bool | float  # test it with `is False`: 0.0 holds the moment at zero
     electrostatics: Literal["auto", "periodic", "dipole", "isolated"]
     hubbard: tuple[HubbardSetting, ...]
     dispersion: Literal["d3bj", "d4"] | None
     symmetry: bool
-    ground_state: bool
+    ground_state: bool | Literal["auto"]  # likewise
     gpts: tuple[int, int, int] | None
     damping: Literal["adaptive", "paper"] | float
     preconditioner: Literal["auto", "ldos", "kerker", "none"]
@@ -75,10 +79,10 @@ class Settings:
     @classmethod
     def from_mapping(cls, parameters: Mapping[str, Any]) -> Settings:
         """From normalised values; a keyword that is left out has its default. Raises InputError if two contradict."""
-        parameters = {**DEFAULTS, **parameters}
+        parameters = completed(parameters)
         smearing, gpts, anderson = parameters["smearing"], parameters["gpts"], parameters["anderson"]
         converted = {
-            "pseudopotentials": deepcopy(parameters["pseudopotentials"]),
+            "pseudopotentials": _sources(parameters["pseudopotentials"], parameters["protocol"]),
             "kpts": deepcopy(parameters["kpts"]),
             "smearing": None if smearing is None else SmearingSetting(*smearing),
             "hubbard": _hubbard_settings(parameters["hubbard"] or {}),
@@ -95,6 +99,13 @@ class Settings:
             raise InputError(
                 f"ecut_smoothing={self.ecut_smoothing:g} is a width in eV below ecut={self.ecut:g}. Make it smaller."
             )
+
+
+def _sources(given: str | Mapping[str, str], protocol: str | None) -> str | dict[str, str]:
+    """A protocol supplies the elements that a dict leaves out."""
+    if isinstance(given, str):
+        return given
+    return (dict.fromkeys(SYMBOLS[1:], PROTOCOL_PREFIX + protocol) if protocol else {}) | dict(given)
 
 
 def _hubbard_settings(hubbard: Mapping[str, Any]) -> tuple[HubbardSetting, ...]:

@@ -9,7 +9,8 @@ CONSTRUCTOR_KEYWORDS = ("restart", "label", "directory", "atoms")
 # Advice for the keywords of GPAW, VASP, Quantum ESPRESSO and ABINIT.
 _FOREIGN = {
     "encut ecutwfc cutoff pw mode": "Use ecut, the plane-wave cutoff in eV.",
-    "ecutrho h ngx ngy ngz ngfft nr1 nr2 nr3 prec": "The FFT grid follows from ecut; gpts overrides it.",
+    "ecutrho h ngx ngy ngz ngfft nr1 nr2 nr3": "The FFT grid follows from ecut; gpts overrides it.",
+    "prec accuracy": 'Use protocol, "fast", "balanced" or "precise".',
     "ecutsm": "Use ecut_smoothing, in eV.",
     "occupations ismear sigma degauss width occopt tsmear": 'Use smearing, such as ("fermi-dirac", 0.1) or None.',
     "mixer mixing mixing_beta amix amix_mag diemix": 'Use damping; its default, "adaptive", needs no tuning.',

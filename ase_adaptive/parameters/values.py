@@ -39,10 +39,16 @@ def optional(read: Reader) -> Reader:
     return lambda value: None if value is None else read(value)
 
 
-def flag(value: Any) -> bool:
+def flag(value: Any, what: str = "True or False") -> bool:
     if isinstance(plain(value), int) and value in (0, 1):
         return bool(value)
-    raise expected("True or False", value)
+    raise expected(what, value)
+
+
+def flag_or_auto(value: Any) -> bool | str:
+    if isinstance(value, str) and value.strip().lower() == "auto":
+        return "auto"
+    return flag(value, 'True or False, or "auto"')
 
 
 def number(value: Any, what: str = "a finite number", accept: Callable[[float], bool] = math.isfinite) -> float:

@@ -6,25 +6,50 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from ase.units import Bohr, GPa, Hartree
 
+from ase_adaptive.parameters.protocols import ALIASES, PROTOCOLS
+from ase_adaptive.planning.magnetism import has_own_moments
 from ase_adaptive.planning.plan import Plan
 from ase_adaptive.planning.sampling import MeshChoice
 from ase_adaptive.planning.sizes import rank_groups
 from ase_adaptive.pseudo.cutoff import pulay_pressure
-from ase_adaptive.pseudo.library import source_notes
+from ase_adaptive.pseudo.library import protocol_picks, source_notes
 from ase_adaptive.xc import get_functional
 from ase_adaptive.xc.builtin import with_published_digits
 
 Rows = Iterator[tuple[str, str]]
 
-# Above this cutoff, in Hartree, softer pseudopotentials save much time.
-HARD_CUTOFF = 60.0
+# eV. Above this cutoff a protocol saves much time.
+HARD_CUTOFF = 1500.0
 # GPa. Less moves the lattice constant of a common solid by under 0.1%.
 NOTABLE_PULAY_PRESSURE = 0.2
 
 
 def describe(plan: Plan) -> Rows:
-    for section in _system, _cutoff, _sampling, _electrons, _running:
+    for section in _protocol, _system, _cutoff, _sampling, _electrons, _running:
         yield from section(plan)
+
+
+def protocol_advice(plan: Plan) -> str | None:
+    """For a calculation that has been left to the hard pseudopotentials of the default."""
+    ecut, settings = plan.choices.ecut * Hartree, plan.settings
+    if settings.pseudopotentials != "gth" or settings.ecut is not None or ecut <= HARD_CUTOFF:
+        return None
+    fast, balanced = (PROTOCOLS[ALIASES[word]].ecut for word in ("fast", "balanced"))
+    return (
+        f"The default pseudopotentials need {ecut:.0f} eV here. protocol='fast' needs {fast:.0f} eV, which is "
+        f"{(ecut / fast) ** 1.5:.0f} times fewer plane waves, and the more accurate 'balanced' {balanced:.0f} eV."
+    )
+
+
+def _protocol(plan: Plan) -> Rows:
+    settings = plan.settings
+    if settings.protocol:
+        yield "Protocol", settings.protocol
+        found = protocol_picks(
+            plan.atoms.get_chemical_symbols(), settings.pseudopotentials, settings.xc, settings.protocol
+        )
+        if unchecked := [symbol for symbol, pick in found if pick and not pick.is_checked]:
+            yield "", f"Its data set for {', '.join(unchecked)} is unchecked: test what you rely on."
 
 
 def _system(plan: Plan) -> Rows:
@@ -44,15 +69,16 @@ def _system(plan: Plan) -> Rows:
 def _cutoff(plan: Plan) -> Rows:
     settings, choices = plan.settings, plan.choices
     if settings.ecut is not None:
-        yield "Cutoff", f"{choices.ecut * Hartree:.1f} eV, as given"
+        wall = f", with a smooth wall of {settings.ecut_smoothing:g} eV" * bool(settings.ecut_smoothing)
+        yield "Cutoff", f"{choices.ecut * Hartree:.1f} eV, {_origin(plan, 'ecut')}{wall}"
     else:
         hardest = max(choices.pseudos, key=lambda pseudo: pseudo.ecut)
         yield "Cutoff", f"{choices.ecut * Hartree:.1f} eV, for {hardest.symbol} ({hardest.ecut_source})"
         yield "", "Energies to be subtracted need one cutoff: see recommended_ecut."
-        if choices.ecut > HARD_CUTOFF and settings.pseudopotentials == "gth":
-            yield "", "That is high. pseudopotentials='gpaw' or 'pseudodojo' needs less, and is more accurate."
+        if advice := protocol_advice(plan):
+            yield "", advice
     if choices.ecut_density > 4.001 * choices.ecut:
-        reason = "as given" if settings.ecut_density else "for the augmentation charges"
+        reason = _origin(plan, "ecut_density") if settings.ecut_density else "for the augmentation charges"
         yield "Density cutoff", f"{choices.ecut_density * Hartree:.1f} eV, {reason}"
     if _cell_has_changed(plan) and not settings.ecut_smoothing:
         volume = float(abs(np.linalg.det(choices.first_cell)))
@@ -65,7 +91,8 @@ def _cutoff(plan: Plan) -> Rows:
 def _sampling(plan: Plan) -> Rows:
     settings, choices, symmetry, kpoints = plan.settings, plan.choices, plan.crystal.symmetry, plan.crystal.kpoints
     held = "; held from an earlier cell" if _cell_has_changed(plan) else ""
-    reason = "as given" if settings.gpts else f"holds the density's sphere{held}"
+    finer = f", and for exchange and correlation the waves up to {settings.ecut_xc:.0f} eV" if settings.ecut_xc else ""
+    reason = "as given" if settings.gpts else f"holds the density's sphere{finer}{held}"
     yield "FFT grid", f"{_times(choices.shape)}, {reason}"
     if isinstance(choices.kpts, MeshChoice):
         reason = choices.kpts.reason + (held if choices.kpts.automatic else "")
@@ -86,7 +113,8 @@ def _electrons(plan: Plan) -> Rows:
     yield "Bands", f"{settings.nbands}, as given" if settings.nbands else growing
     if choices.spins == 2:
         fixed = "" if choices.filling.moment is None else f", held at {choices.filling.moment:g}"
-        yield "Spin", f"collinear, from a moment of {choices.moments.sum():g} μB{fixed}"
+        guessed = ", guessed from the elements" * bool(choices.moments.any() and not has_own_moments(plan.atoms))
+        yield "Spin", f"collinear, from a moment of {choices.moments.sum():g} μB{guessed}{fixed}"
     if choices.electrostatics != "periodic":
         axis = choices.dipole_axis
         yield "Electrostatics", "isolated" if axis is None else f"dipole correction along axis {axis}"
@@ -117,6 +145,12 @@ def _layout(plan: Plan) -> str:
         kinds = " and ".join(f"{_counted(count, 'group')} of {_counted(size, 'rank')}" for size, count in sizes.items())
         layout = f"{blocks} over {kinds}; a group divides the plane waves"
     return layout + (f"; {_counted(idle, 'rank')} without orbitals" if idle else "")
+
+
+def _origin(plan: Plan, name: str) -> str:
+    settings = plan.settings
+    is_its_own = settings.protocol and getattr(PROTOCOLS[settings.protocol], name) == getattr(settings, name)
+    return "the protocol's" if is_its_own else "as given"
 
 
 def _cell_has_changed(plan: Plan) -> bool:

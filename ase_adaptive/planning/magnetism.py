@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
+from ase import Atoms
 from ase.data import atomic_numbers
 
 from ase_adaptive.numerics.arrays import Real
@@ -46,6 +47,11 @@ def spin_warnings(settings: Settings, pseudos: Sequence[Pseudopotential], moment
             f"The structure holds {', '.join(magnetic)}, but the calculation has no spin. Call "
             "atoms.set_initial_magnetic_moments(...), or pass spinpol=False if that is what you want."
         )
+
+
+def has_own_moments(atoms: Atoms) -> bool:
+    """Zeros count, so that ``spinpol="auto"`` leaves them alone."""
+    return atoms.has("initial_magmoms")
 
 
 def magnetic_elements(pseudos: Sequence[Pseudopotential], charge: float = 0.0) -> list[str]:

@@ -18,6 +18,7 @@ from ase_adaptive.planning.crystal import Crystal, analyse
 from ase_adaptive.planning.memory import LEAST_BYTES_PER_POINT, Peaks, estimate_memory
 from ase_adaptive.planning.sampling import PointList
 from ase_adaptive.planning.sizes import sizes_of
+from ase_adaptive.planning.suggestions import with_suggestions
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.pseudo.library import Request, load_pseudopotentials
 from ase_adaptive.runtime.launcher import processes_on_node, processes_sharing_cores
@@ -78,7 +79,8 @@ def make_plan(
     """
     check_atoms(atoms)
     pseudos = load_pseudopotentials(atoms.get_chemical_symbols(), settings.pseudopotentials, settings.xc, files)
-    choices = choose(atoms, settings, pseudos, kept)
+    with_moments, settings = with_suggestions(atoms, settings, pseudos)
+    choices = choose(with_moments, settings, pseudos, kept)
     return Plan(atoms.copy(), settings, choices, thread_count(settings), ranks_of(settings.communicator))
 
 

@@ -11,6 +11,7 @@ from ase_adaptive.version import __version__
 
 # These reach trajectories and databases.
 FIXING_THE_PHYSICS = (
+    "protocol",
     "xc",
     "pseudopotentials",
     "ecut",
@@ -29,6 +30,7 @@ def resolved_parameters(plan: Plan) -> dict[str, Any]:
     settings, choices, symmetry, kpoints = plan.settings, plan.choices, plan.crystal.symmetry, plan.crystal.kpoints
     smearing = settings.smearing
     return {
+        "protocol": settings.protocol,
         "xc": settings.xc,
         "pseudopotentials": _pseudopotentials(plan),
         "ecut": settings.ecut or float(choices.ecut * Hartree),

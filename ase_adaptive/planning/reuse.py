@@ -12,7 +12,7 @@ from ase import Atoms
 from ase_adaptive.basis.basis import Basis
 from ase_adaptive.basis.grid import held_radius
 from ase_adaptive.crystal.structure import nearest_image
-from ase_adaptive.parameters import DEFAULTS, KEYWORDS, RUNTIME_KEYWORDS, Settings, Stale
+from ase_adaptive.parameters import KEYWORDS, RUNTIME_KEYWORDS, Settings, Stale, completed
 from ase_adaptive.planning.choices import KeptChoices
 from ase_adaptive.planning.choices.discretisation import mesh_still_serves
 from ase_adaptive.planning.plan import Plan
@@ -25,7 +25,7 @@ NEAR_STRAIN, NEAR_DISTANCE = 0.005, 0.2
 
 def physics(keywords: Mapping[str, Any]) -> dict[str, Any]:
     """The keywords that a result depends on. Results are kept as long as these and the geometry are the same."""
-    return {name: keywords.get(name, default) for name, default in DEFAULTS.items() if name not in RUNTIME_KEYWORDS}
+    return {name: value for name, value in completed(keywords).items() if name not in RUNTIME_KEYWORDS}
 
 
 def invalidated(before: Settings, now: Settings) -> Stale:

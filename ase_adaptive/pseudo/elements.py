@@ -48,6 +48,11 @@ def valence_shells(symbol: str, valence: float) -> tuple[Shell, ...]:
     return tuple(Shell(n, l, occupation) for (n, l), occupation in sorted(shells.items()))
 
 
+def unpaired_by_hund(symbol: str, valence: float) -> float:
+    """The moment of the neutral atom, by Hund's first rule."""
+    return sum(min(shell.occupation, capacity(shell.l) - shell.occupation) for shell in valence_shells(symbol, valence))
+
+
 def _period(number: int) -> int:
     return 1 + sum(number > gas for gas in _NOBLE_GASES)
 

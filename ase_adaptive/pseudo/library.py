@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ase_adaptive.errors import BadInput
 from ase_adaptive.pseudo import gth_table, tables
@@ -13,14 +13,23 @@ from ase_adaptive.pseudo.download import local_file
 from ase_adaptive.pseudo.elements import SYMBOLS
 from ase_adaptive.pseudo.files import find_file, parse_pseudopotential, read_pseudopotential
 from ase_adaptive.pseudo.functionals import normalised_functional
+from ase_adaptive.pseudo.protocol_tables import Pick, column_for, picks, protocol_entry, protocol_named
 from ase_adaptive.warnings import FunctionalMismatchWarning
+from ase_adaptive.xc import get_functional
 
 Source = str | os.PathLike[str]
 Choice = Source | Mapping[Any, Source]
-Request = tuple[str, str]
 # Before a table's name, this makes it the table whatever the current folder holds.
 TABLE_PREFIX = "table:"
 _SOURCES = f'"gth", a table ({", ".join(tables.TABLES)}), a table entry such as "GTH-PBE-q4", a folder or a file'
+
+
+class Request(NamedTuple):
+    """Equal requests give the same file."""
+
+    symbol: str
+    source: str
+    family: str  # which of a table's files the functional selects; empty for any other source
 
 
 def load_pseudopotentials(
@@ -31,13 +40,27 @@ def load_pseudopotentials(
     `choice` is one source for all atoms, or a mapping to sources from symbols and atom indices. An index wins.
     Those that are `known` are not looked for.
     """
-    wanted, known = requests(symbols, choice), known or {}
-    loaded = {request: known.get(request) or _load(*request, functional) for request in dict.fromkeys(wanted)}
+    wanted, known = requests(symbols, choice, functional), known or {}
+    loaded = {r: known.get(r) or _load(r.symbol, r.source, functional) for r in dict.fromkeys(wanted)}
     by_digest: dict[str, Pseudopotential] = {}
     return tuple(by_digest.setdefault(loaded[request].digest, loaded[request]) for request in wanted)
 
 
-def requests(symbols: Sequence[str], choice: Choice) -> list[Request]:
+def requests(symbols: Sequence[str], choice: Choice, functional: str) -> list[Request]:
+    """One for each atom."""
+    pairs = _sources(symbols, choice)
+    distinct = {pair: Request(*pair, _family(*pair, functional)) for pair in dict.fromkeys(pairs)}
+    return [distinct[pair] for pair in pairs]
+
+
+def _family(symbol: str, source: str, functional: str) -> str:
+    if protocol := protocol_named(source):
+        return entry_of_protocol(protocol, symbol, functional).family.folder
+    entry = (table := table_named(source)) and tables.find_entry(table, symbol, _usual_name(functional))
+    return entry.family.folder if entry else ""
+
+
+def _sources(symbols: Sequence[str], choice: Choice) -> list[tuple[str, str]]:
     """The symbol and the source of each atom."""
     for symbol in dict.fromkeys(symbols):
         if symbol not in SYMBOLS[1:]:
@@ -86,6 +109,22 @@ def table_entry(table: str, symbol: str, functional: str | None = None) -> table
     )
 
 
+def entry_of_protocol(protocol: str, symbol: str, functional: str) -> tables.Entry:
+    return protocol_entry(protocol, symbol, _usual_name(functional), _column(functional))
+
+
+def protocol_picks(
+    symbols: Sequence[str], choice: Choice, functional: str, protocol: str
+) -> list[tuple[str, Pick | None]]:
+    """For each distinct source of an element: the protocol's choice, or None if it is another."""
+    chosen, pairs = picks(protocol, _column(functional)), dict.fromkeys(_sources(symbols, choice))
+    return [(symbol, chosen[symbol] if protocol_named(source) == protocol else None) for symbol, source in pairs]
+
+
+def _column(functional: str) -> str:
+    return column_for(_usual_name(functional), get_functional(functional).uses_tau)
+
+
 def source_notes(symbols: Sequence[str], choice: Choice, pseudos: Sequence[Pseudopotential]) -> list[str]:
     """Lines for the log: each table that the pseudopotentials are from, and each name that meant a folder or file."""
     elements: dict[str, dict[str, None]] = {}
@@ -93,7 +132,7 @@ def source_notes(symbols: Sequence[str], choice: Choice, pseudos: Sequence[Pseud
         if origin := _origin(pseudo):
             elements.setdefault(origin, {})[pseudo.symbol] = None
     notes = [f"{', '.join(members)} from {origin}" for origin, members in elements.items()]
-    sources = dict.fromkeys(source for _, source in requests(symbols, choice))
+    sources = dict.fromkeys(source for _, source in _sources(symbols, choice))
     return notes + [_shadow_note(source) for source in sources if table_named(source) and not table_meant(source)]
 
 
@@ -138,6 +177,8 @@ def _load(symbol: str, source: str, functional: str) -> Pseudopotential:
         return gth_table.table_pseudopotential(gth_table.default_entry(symbol, family))
     if gth_table.ENTRY_NAME.fullmatch(source):
         return gth_table.table_pseudopotential(gth_table.named_entry(symbol, source))
+    if protocol := protocol_named(source):
+        return read_pseudopotential(local_file(entry_of_protocol(protocol, symbol, functional)))
     if table := table_meant(source):
         return read_pseudopotential(local_file(table_entry(table, symbol, _usual_name(functional))))
     try:

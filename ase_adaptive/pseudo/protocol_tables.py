@@ -1,6 +1,6 @@
 """Which table each protocol takes an element from. `scripts/protocol_table` makes the choice."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -54,6 +54,16 @@ def protocol_entry(protocol: str, symbol: str, functional: str | None, column: s
         f"The protocol {protocol} has no data set for {symbol}{need}. {remedy} one for that element alone, as in "
         f"pseudopotentials={{'{symbol}': path or table}}."
     )
+
+
+def protocol_entries(protocol: str, symbols: Sequence[str]) -> list[tables.Entry]:
+    """The files of these elements, or else of all, for every functional."""
+    return [
+        protocol_entry(protocol, symbol, functional, column)
+        for functional, column in [*zip(COLUMNS, COLUMNS, strict=True), ("revPBE", "RPBE")]
+        for symbol in symbols or picks(protocol, column)
+        if column == "PBE" or symbol in picks(protocol, column)
+    ]
 
 
 @cache

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from itertools import chain
 from pathlib import Path
@@ -36,6 +36,7 @@ class RestartFile:
     resolved: dict[str, Any]
     results: dict[str, Any] = field(default_factory=dict)  # ASE's; none if the SCF was not converged
     band_path: dict[str, Any] | None = None  # kpts, if that is a path
+    given: Sequence[str] = ()  # keywords that the user gave, and that would win over another protocol
 
 
 def write_restart(path: Path, content: RestartFile, basis: Basis) -> None:
@@ -118,6 +119,7 @@ def _encode(content: RestartFile) -> tuple[dict[str, Any], dict[str, Array]]:
         "written_by": __version__,
         "converged": snapshot.converged,
         "parameters": snapshot.keywords,
+        "given": list(content.given),
         "band_path": content.band_path,
         "resolved_parameters": content.resolved,
         "atoms": atoms,
@@ -175,7 +177,10 @@ def _decode(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> RestartFi
     Properties({"natoms": len(atoms), **results})  # ASE's check of the names and shapes
     if not all(np.isfinite(values).all() for values in (*results.values(), *snapshot.energies.values())):
         raise Damaged("its results hold NaN or infinity")
-    return RestartFile(snapshot, dict(header["resolved_parameters"]), results if snapshot.converged else {}, band_path)
+    given = [name for name in keywords if name in header.get("given", ())]
+    return RestartFile(
+        snapshot, dict(header["resolved_parameters"]), results if snapshot.converged else {}, band_path, given
+    )
 
 
 def _grid(sizes: Any) -> tuple[int, ...]:

@@ -18,7 +18,7 @@ from ase_adaptive.electrons.occupations import Occupations
 from ase_adaptive.errors import BadInput
 from ase_adaptive.model import Model, State
 from ase_adaptive.numerics.arrays import Array, Real
-from ase_adaptive.parameters import DEFAULTS, UNSAVED_KEYWORDS, Settings
+from ase_adaptive.parameters import UNSAVED_KEYWORDS, Settings
 from ase_adaptive.planning.assembly import assemble
 from ase_adaptive.planning.branch import Branch
 from ase_adaptive.planning.choices import KeptChoices
@@ -120,7 +120,8 @@ def loaded_pseudopotentials(snapshot: Snapshot) -> tuple[Pseudopotential, ...]:
 
 def embedded_files(snapshot: Snapshot) -> dict[Request, Pseudopotential]:
     """The saved pseudopotentials, under the sources that the saved keywords name."""
-    wanted = requests(snapshot.atoms.get_chemical_symbols(), (DEFAULTS | snapshot.keywords)["pseudopotentials"])
+    settings = Settings.from_mapping(snapshot.keywords)
+    wanted = requests(snapshot.atoms.get_chemical_symbols(), settings.pseudopotentials, settings.xc)
     return dict(zip(wanted, loaded_pseudopotentials(snapshot), strict=True))
 
 

@@ -2,8 +2,8 @@
 
     python -m scripts.protocol_table FITS.csv [--checks protocol_checks.jsonl]
 
-benchmarks/reference_crystals.py describes FITS.csv, and docs/protocols.md the rule. Only files that are in the cache are
-checked. A released column must stay as it is, which tests/protocols/test_tables.py sees to.
+benchmarks/reference_crystals.py describes FITS.csv, and docs/protocols.md the rule. Only files that are in the cache
+are checked. A released column must stay as it is, which tests/protocols/test_data_sets.py sees to.
 """
 
 import argparse
@@ -35,7 +35,7 @@ WORTH_ANOTHER = 0.03
 ROUGHNESS = 0.2
 
 
-def best(candidates: list[Candidate], protocol: Protocol) -> Candidate | None:
+def best(candidates: list[Candidate], protocol: Protocol, by_hints: bool = False) -> Candidate | None:
     """The checks can only add to an error, so a candidate that cannot win is spared them."""
 
     def least_cost(candidate: Candidate) -> float:
@@ -43,7 +43,7 @@ def best(candidates: list[Candidate], protocol: Protocol) -> Candidate | None:
 
     def cost(candidate: Candidate) -> float:
         excess = max(candidate.force_on_grid(protocol) / FORCE_ON_GRID[protocol.name] - 1, 0)
-        return least_cost(candidate) + candidate.cutoff_error(protocol) + ROUGHNESS * excess
+        return least_cost(candidate) + ROUGHNESS * excess + (0.0 if by_hints else candidate.cutoff_error(protocol))
 
     suited = [candidate for candidate in candidates if candidate.suits(protocol)]
     if not suited:
@@ -56,7 +56,7 @@ def best(candidates: list[Candidate], protocol: Protocol) -> Candidate | None:
 
 
 def row(candidates: list[Candidate], protocol: Protocol) -> list[str]:
-    """Another functional takes the best data set that is made for it too, or else that of PBE."""
+    """A functional keeps the table of PBE if that serves it, or else takes the best that does, going by the hints."""
     if protocol.name.startswith("fast"):
         candidates = [candidate for candidate in candidates if is_installed(candidate.entry.family)]
     if (usual := best(candidates, protocol)) is None:
@@ -65,10 +65,10 @@ def row(candidates: list[Candidate], protocol: Protocol) -> list[str]:
     words = [usual.entry.symbol, f"{error:.2f}" if usual.file and math.isfinite(error) else NONE]
     for column in COLUMNS:
         if column == ORBITAL_DEPENDENT:
-            pick = best([candidate for candidate in candidates if candidate.serves_orbital_dependence], protocol)
+            serving = [candidate for candidate in candidates if candidate.serves_orbital_dependence]
         else:
-            matching = [c for c in candidates if c.is_made_for(column) and (c.suits(protocol) or c is usual)]
-            pick = best(matching, protocol) or usual
+            serving = [c for c in candidates if c.is_made_for(column) and c.suits(protocol)] or [usual]
+        pick = usual if usual in serving else best(serving, protocol, by_hints=True)
         if pick is None:
             words.append(NONE)
         else:

@@ -27,7 +27,7 @@ CONVERGED = 1.3
 COMPARED_AT, COMPARED_IN = Cutoffs(900.0, 3600.0), ("sc", "XO", "XO2")
 
 
-@dataclass
+@dataclass(eq=False)
 class Candidate:
     table: str
     entry: tables.Entry  # for PBE

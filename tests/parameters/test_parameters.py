@@ -155,7 +155,7 @@ def test_odd_values_raise_nothing_but_input_error(keyword):
         ("mixer", "Use damping"),
         ("nspin", "Use spinpol"),
         ("label", "when the calculator is created"),
-        ("zzzz", "The keywords are xc, "),
+        ("zzzz", "The keywords are protocol, xc, "),
     ],
 )
 def test_unknown_keywords_point_to_ours(typed, ours):

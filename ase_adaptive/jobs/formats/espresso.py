@@ -47,7 +47,8 @@ def read(text: str) -> Contents:
         raise ValueError(f"ATOMIC_SPECIES lacks {strangers[0]}")
     atoms = Atoms([label_to_symbol(label) for label in labels], positions, cell=cell, pbc=True)
     atoms.set_constraint(convert_constraint_flags(flags))
-    atoms.set_initial_magnetic_moments(_moments(settings, species)[[species.index(name.lower()) for name in labels]])
+    if (moments := _moments(settings, species)[[species.index(name.lower()) for name in labels]]).any():
+        atoms.set_initial_magnetic_moments(moments)
 
     contents = Contents(atoms)
     if settings.get("tot_charge"):

@@ -11,6 +11,7 @@ from ase_adaptive.crystal.kpoints import Mesh
 from ase_adaptive.electrons.occupations import Filling
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.parameters import Settings
+from ase_adaptive.parameters.protocols import PROTOCOLS
 from ase_adaptive.planning.choices.discretisation import (
     KeptChoices,
     check_cutoff,
@@ -28,7 +29,7 @@ from ase_adaptive.planning.sampling import MeshChoice, PointList
 from ase_adaptive.planning.spheres import check_spheres
 from ase_adaptive.planning.vacuum import finite_axes, vacuum_cuts
 from ase_adaptive.pseudo.base import Pseudopotential
-from ase_adaptive.pseudo.library import functional_warnings
+from ase_adaptive.pseudo.library import functional_warnings, protocol_picks
 from ase_adaptive.pseudo.suitability import check_data_sets
 from ase_adaptive.terms.hubbard import HubbardSite
 from ase_adaptive.warnings import LowCutoffWarning, OddElectronsWarning
@@ -100,7 +101,7 @@ def choice_warnings(atoms: Atoms, settings: Settings, choices: Choices) -> Itera
         labels = list(zip(choices.pseudos, choices.moments.tolist(), strict=True))
         yield from mesh_warnings(Mesh(choices.kpts.size, choices.kpts.offset), atoms, labels)
     yield from functional_warnings(choices.pseudos, settings.xc)
-    if settings.ecut is not None:
+    if settings.ecut is not None and not _is_the_protocols_own(atoms, settings):
         hardest = max(choices.pseudos, key=lambda pseudo: pseudo.ecut)
         if choices.ecut < 0.5 * hardest.ecut:
             yield LowCutoffWarning(
@@ -113,3 +114,11 @@ def choice_warnings(atoms: Atoms, settings: Settings, choices: Choices) -> Itera
             f"The molecule has an odd number of electrons, {choices.filling.electrons:g}, but the calculation has no "
             "spin. Pass spinpol=True, or spinpol=False if that is what you want."
         )
+
+
+def _is_the_protocols_own(atoms: Atoms, settings: Settings) -> bool:
+    """Whether its checked data sets meet its cutoff, which says more than what they ask for."""
+    if settings.protocol is None or (settings.ecut or 0) < PROTOCOLS[settings.protocol].ecut:
+        return False
+    found = protocol_picks(atoms.get_chemical_symbols(), settings.pseudopotentials, settings.xc, settings.protocol)
+    return all(pick is not None and pick.is_checked for _, pick in found)

@@ -80,13 +80,13 @@ def choose_shape(
     atoms: Atoms, cell: Real, ecut: float, ecut_density: float, settings: Settings, kept: KeptChoices
 ) -> Shape:
     radius, of_density = math.sqrt(2 * ecut), math.sqrt(2 * ecut_density)
-    if 2 * sphere_extent(cell, of_density).max() > LONGEST_GRID:
+    uses_tau = get_functional(settings.xc).uses_tau
+    wanted = max(of_density * (TAU_REFINEMENT if uses_tau else 1), math.sqrt(2 * (settings.ecut_xc or 0) / Hartree))
+    if 2 * sphere_extent(cell, wanted).max() > LONGEST_GRID:
         raise BadInput(
             f"The FFT grid would have more than {LONGEST_GRID:,} points along an axis. Check that ecut is in eV and "
             "the cell in Å."
         )
-    uses_tau = get_functional(settings.xc).uses_tau
-    wanted = of_density * (TAU_REFINEMENT if uses_tau else 1)
     if settings.gpts is not None:
         if uses_tau and not _holds(settings.gpts, unaliased := smallest_shape(cell, 2 * radius)):
             raise BadInput(
@@ -97,12 +97,12 @@ def choose_shape(
         if not _holds(settings.gpts, least):
             raise BadInput(
                 f"gpts={settings.gpts} cannot hold the orbitals at this cutoff, which need at least {least}. "
-                f"Leave gpts out to get {default_shape(cell, of_density)}."
+                f"Leave gpts out to get {default_shape(cell, wanted)}."
             )
         return settings.gpts
     needed = smallest_shape(cell, of_density)
     # Strain and rounding never leave a grid larger than this, but a damaged restart file may claim one.
-    largest = tuple(2 * size + 24 for size in needed)
+    largest = tuple(2 * size + 24 for size in smallest_shape(cell, wanted))
     if kept.shape and _holds(kept.shape, needed) and _holds(largest, kept.shape):
         return kept.shape
     return default_shape(cell, wanted, _divisions(atoms))
