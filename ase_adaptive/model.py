@@ -1,6 +1,7 @@
 """The Kohn-Sham problem at one geometry: a potential goes in; a density, an energy and a new potential come out."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, wraps
 from typing import Concatenate, ParamSpec, TypeVar
@@ -132,6 +133,25 @@ class Model:
         self.components = [component for term in self.terms for component in term.components]
         self.layout = Layout(basis.spins, len(basis.grid), {part.name: part.size for part in self.components})
         self._free_atoms: FreeAtoms | None = None
+
+    def with_terms(self, terms: Sequence[Term]) -> "Model":
+        """They must have the same components. All that has been worked out for the geometry is shared."""
+        other = copy(self)
+        other.terms, other.stars, other._free_atoms = list(terms), self.stars, None
+        return other
+
+    def with_functional(self, functional: Functional) -> "Model":
+        """Likewise."""
+        xc = ExchangeCorrelation(self.sites, functional, self.basis.team, self.matrices, self._tau)
+
+        def changed(term: Term) -> Term:
+            if isinstance(term, AugmentationSpheres):
+                return AugmentationSpheres(self.matrices, self.basis, functional)
+            return xc if term is self.xc else term
+
+        other = self.with_terms([changed(term) for term in self.terms])
+        other.xc = xc
+        return other
 
     @property
     def structure(self) -> Structure:

@@ -13,9 +13,11 @@ from ase_adaptive.crystal.kpoints import Mesh
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.planning.sampling import MeshChoice, PointList, resolve_kpts
 from ase_adaptive.properties.fermi_levels import common_level, fermi_levels, lies_in_gap, occupations_at
+from ase_adaptive.properties.hybrid_spectrum import HybridSpectrum
 from ase_adaptive.properties.projections import lowdin_weights
 from ase_adaptive.properties.spectrum import Spectrum
 from ase_adaptive.run.solution import Solution
+from ase_adaptive.xc.hybrids import is_hybrid
 
 if TYPE_CHECKING:
     from ase.dft.kpoints import BandPath
@@ -33,7 +35,7 @@ class BandView:
         self.path: BandPath | None = None
         count = nbands or model.filling.bands
         if self.on_scf_points:
-            self.spectrum = Spectrum.of_state(model, state, count or state.bands.count)
+            self.spectrum = _for_functional(Spectrum.of_state(model, state, count or state.bands.count), solution)
             return
         choice = solution.plan.choices.kpts if kpts is None else resolve_kpts(kpts, solution.plan.atoms)
         points: Mesh | Real
@@ -44,7 +46,7 @@ class BandView:
         else:
             self.path, points = choice.path, np.array(choice.path.kpts)
         count = count or max(state.bands.count, math.ceil(model.filling.electrons / 2) + EMPTY_BANDS)
-        self.spectrum = Spectrum.elsewhere(model, state, points, count, symmetry)
+        self.spectrum = _for_functional(Spectrum.elsewhere(model, state, points, count, symmetry), solution)
 
     @cached_property
     def weights(self) -> Real:
@@ -74,3 +76,9 @@ class BandView:
             eigenvalues = self._scf_bands.eigenvalues[..., : self.spectrum.count]
         levels = fermi_levels(self._filling, occupations, eigenvalues)
         return levels, common_level(levels, occupations, eigenvalues)
+
+
+def _for_functional(spectrum: Spectrum, solution: Solution) -> Spectrum:
+    if is_hybrid(solution.plan.settings.xc):
+        return HybridSpectrum.of(spectrum, solution.state if solution.has_orbitals else None)
+    return spectrum

@@ -205,7 +205,7 @@ class CalculatorState:
 
     def save_checkpoint(self, keywords: Keywords, results: dict[str, Any], band_path: dict[str, Any] | None) -> None:
         if self._checkpoint is not None and (latest := self._latest):
-            content = RestartFile(take_snapshot(latest, keywords, False), self._resolved, results, band_path)
+            content = RestartFile(_for_a_file(latest, keywords, False), self._resolved, results, band_path)
             self._checkpoint.save(content, latest.model.basis, self._log)
 
     def write(
@@ -218,9 +218,7 @@ class CalculatorState:
         given: list[str],
     ) -> None:
         assert self._latest is not None
-        content = RestartFile(
-            take_snapshot(self._latest, keywords, orbitals), self._resolved, results, band_path, given
-        )
+        content = RestartFile(_for_a_file(self._latest, keywords, orbitals), self._resolved, results, band_path, given)
         write_restart(path, content, self._latest.model.basis)
 
     def _begin(self, atoms: Atoms, keywords: Keywords) -> Plan:
@@ -316,3 +314,8 @@ class CalculatorState:
         """Once for each kind, and not at each step of a relaxation, although the figures in a message may drift."""
         self._log.warn(*(warning for warning in warnings if type(warning) not in self._warned))
         self._warned.update(map(type, warnings))
+
+
+def _for_a_file(solution: Solution, keywords: Keywords, orbitals: bool) -> Snapshot:
+    """A hybrid's Hamiltonian is made of its orbitals, so they are always saved."""
+    return take_snapshot(solution, keywords, orbitals or solution.plan.choices.exchange is not None)

@@ -20,7 +20,8 @@ READERS: dict[str, Callable[[str], Any]] = {
 }
 HELP = {
     "protocol": "fast, balanced or precise: data sets, cutoffs, mesh and moments in one word. Options win over it",
-    "xc": "LDA, PBE (default), PBEsol, revPBE, RPBE, or names from libxc",
+    "xc": "LDA, PBE (default), PBEsol, revPBE, RPBE, r2SCAN, HSE06, PBE0, or names from libxc",
+    "exchange": "for a hybrid: some of fraction=0.25,omega=0.2,qpts=2x2x2,ecut=800,singularity=wigner-seitz",
     "pseudopotentials": "gth (default), a table such as gpaw or pseudodojo, a folder, or Si=GTH-PBE-q4,O=O.upf",
     "ecut": "cutoff in eV; by default what the pseudopotentials ask for",
     "ecut_density": "cutoff in eV of the density and the potential; by default what the pseudopotentials need",

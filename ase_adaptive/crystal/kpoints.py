@@ -32,6 +32,11 @@ class Mesh:
     size: tuple[int, int, int]
     offset: tuple[float, float, float]
 
+    @classmethod
+    def through_gamma(cls, size: tuple[int, int, int]) -> "Mesh":
+        x, y, z = (0.0 if n % 2 else 0.5 / n for n in size)
+        return cls(size, (x, y, z))
+
     @cached_property
     def points(self) -> Real:
         return (np.indices(self.size).reshape(3, -1).T + 0.5) / self.size - 0.5 + self.offset

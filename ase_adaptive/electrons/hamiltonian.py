@@ -24,7 +24,7 @@ class Separable:
     """Σ |row_i⟩ coupling_ij ⟨row_j|. A vector is a diagonal coupling."""
 
     rows: Callable[[np.dtype], Array]
-    coupling: Real
+    coupling: Array
     may_be_on_grid: bool = False  # if a local potential carries projectors, they are these
 
 
@@ -58,6 +58,9 @@ class Hamiltonian:
         self._separable = [part for part in parts if isinstance(part, Separable)]
         self.augmented = next((part for part in parts if isinstance(part, Augmented)), None)
         self._projectors: dict[tuple[Separable | Augmented, np.dtype], Array] = {}
+
+    def add(self, part: Separable) -> None:
+        self._separable.append(part)
 
     def apply(self, rows: Array, out: Array) -> None:
         """The whole of H."""

@@ -39,6 +39,7 @@ class Keyword(NamedTuple):
 KEYWORDS = {
     "protocol": Keyword(None, optional(read_protocol)),
     "xc": Keyword("PBE", physics.xc, GRID | MAGNETISM),
+    "exchange": Keyword(None, optional(physics.exchange), MAGNETISM),
     "pseudopotentials": Keyword("gth", physics.pseudopotentials, GRID),
     "ecut": Keyword(None, optional(physics.ecut), GRID | MAGNETISM),
     "ecut_density": Keyword(None, optional(physics.ecut), GRID),

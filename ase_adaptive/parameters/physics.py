@@ -3,11 +3,13 @@
 import os
 import re
 from collections.abc import Mapping
-from typing import Any
+from functools import partial
+from typing import Any, get_args
 
 from ase.units import Hartree, Rydberg
 
 from ase_adaptive.errors import BadInput
+from ase_adaptive.exchange.definition import Singularity
 from ase_adaptive.parameters import values
 from ase_adaptive.pseudo.library import table_meant
 from ase_adaptive.pseudo.protocol_tables import protocol_named
@@ -17,6 +19,8 @@ from ase_adaptive.xc import get_functional
 MINIMUM_ECUT = 60.0
 # Higher orders only oscillate more.
 MAXIMUM_SMEARING_ORDER = 10
+# 1/Å. With more screening nothing is left of exact exchange. With less, but not none, it is as good as unscreened.
+LEAST_OMEGA, MOST_OMEGA = 1e-3, 10.0
 
 _SMEARINGS = ("gaussian", "fermi-dirac", "marzari-vanderbilt", "methfessel-paxton")
 _SMEARING_ALIASES = {
@@ -45,6 +49,19 @@ def xc(value: Any) -> str:
     if not isinstance(value, str):
         raise values.expected('a name such as "PBE"', value)
     return get_functional(value).name
+
+
+def exchange(value: Any) -> dict[str, Any] | None:
+    screening = f"a screening in 1/Å, which is 0 or from {LEAST_OMEGA:g} to {MOST_OMEGA:g}"
+    readers: dict[str, values.Reader] = {
+        "fraction": partial(values.number, what="a fraction above 0 and at most 1", accept=lambda x: 0 < x <= 1),
+        "omega": partial(values.number, what=screening, accept=lambda x: x == 0 or LEAST_OMEGA <= x <= MOST_OMEGA),
+        "qpts": values.three_sizes,
+        "ecut": ecut,
+        "singularity": partial(values.choice, names=get_args(Singularity)),
+    }
+    given = values.entries(value, readers)
+    return {name: read(given[name]) for name, read in readers.items() if given.get(name) is not None} or None
 
 
 def pseudopotentials(value: Any) -> str | dict[str, str]:

@@ -13,6 +13,7 @@ from ase.calculators.calculator import InputError
 from ase_adaptive.parameters.keywords import completed
 from ase_adaptive.pseudo.elements import SYMBOLS
 from ase_adaptive.pseudo.protocol_tables import PROTOCOL_PREFIX
+from ase_adaptive.xc.hybrids import HYBRIDS, is_hybrid
 
 if TYPE_CHECKING:
     from ase.dft.kpoints import BandPath
@@ -45,6 +46,7 @@ class Settings:
 
     protocol: str | None
     xc: str
+    exchange: Mapping[str, Any] | None
     pseudopotentials: str | Mapping[str, str]  # keys are symbols, or atom indices in digits
     ecut: float | None
     ecut_density: float | None
@@ -83,6 +85,7 @@ class Settings:
         smearing, gpts, anderson = parameters["smearing"], parameters["gpts"], parameters["anderson"]
         converted = {
             "pseudopotentials": _sources(parameters["pseudopotentials"], parameters["protocol"]),
+            "exchange": deepcopy(parameters["exchange"]),
             "kpts": deepcopy(parameters["kpts"]),
             "smearing": None if smearing is None else SmearingSetting(*smearing),
             "hubbard": _hubbard_settings(parameters["hubbard"] or {}),
@@ -93,6 +96,11 @@ class Settings:
         return cls(**{**parameters, **converted})
 
     def __post_init__(self) -> None:
+        if self.exchange and not is_hybrid(self.xc):
+            raise InputError(
+                f"exchange is for a hybrid functional, and xc={self.xc!r} is none. Use {' or '.join(HYBRIDS)}, or set "
+                "exchange=None."
+            )
         if self.spinpol is False and self.fixmagmom:
             raise InputError(f"fixmagmom={self.fixmagmom} needs spin, and spinpol=False forbids it. Leave one out.")
         if self.ecut is not None and self.ecut_smoothing >= self.ecut:

@@ -40,7 +40,9 @@ _FOREIGN = {
     "ibrion nsw isif ediffg calculation": "Move the atoms with ASE's optimisers, filters and dynamics.",
     "lsorbit lspinorb noncolin lnoncollinear soc": "Only collinear spin without spin-orbit coupling is implemented.",
     "lsol eb_k solvent solvation cavity": "Implicit solvation is not implemented.",
-    "lhfcalc hfscreen aexx exx_fraction": "Hybrid functionals are not implemented.",
+    "lhfcalc hfscreen aexx exx_fraction screening_parameter nqx1 nqx2 nqx3 nkred ecutfock exxdiv_treatment": (
+        "Use xc='HSE06' or 'PBE0', and exchange for a dict of fraction, omega, qpts, ecut and singularity."
+    ),
     "efield tefield external": "External fields are not implemented.",
     "lwave lcharg outdir disk_io": "Use checkpoint, or calc.write(path).",
     "command profile": "No other program is run, so there is none to name.",

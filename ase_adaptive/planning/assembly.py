@@ -14,10 +14,13 @@ from ase_adaptive.planning.reuse import grid_serves, same_basis
 from ase_adaptive.runtime.threads import Team
 from ase_adaptive.terms.base import Term
 from ase_adaptive.terms.dipole_layer import DipoleLayer
+from ase_adaptive.terms.exact_exchange import ExactExchange
 from ase_adaptive.terms.hubbard import Hubbard
 from ase_adaptive.terms.isolation import Isolation
+from ase_adaptive.terms.one_centre_exchange import OneCentreExchange
 from ase_adaptive.xc import get_functional
 from ase_adaptive.xc.builtin import with_published_digits
+from ase_adaptive.xc.hybrids import Hybrid
 
 
 def assemble(plan: Plan, team: Team, earlier: Basis | None = None, more_terms: Sequence[Term] = ()) -> Model:
@@ -26,10 +29,18 @@ def assemble(plan: Plan, team: Team, earlier: Basis | None = None, more_terms: S
     basis = _basis(plan, team, earlier)
     sites = Sites(basis.grid, crystal.structure)
     functional, smoothing = get_functional(settings.xc), settings.ecut_smoothing / Hartree
+    if exchange := choices.exchange:
+        functional = Hybrid(settings.xc, exchange.fraction, exchange.omega).semilocal
     if any(pseudo.tabulated for pseudo in choices.pseudos):  # so that total energies are those of pw.x
         functional = with_published_digits(functional)
     terms = [*_extra_terms(plan, sites), *more_terms]
-    return Model(sites, crystal.symmetry, basis, choices.filling, functional, smoothing, terms)
+    model = Model(sites, crystal.symmetry, basis, choices.filling, functional, smoothing, terms)
+    if exchange is None:
+        return model
+    in_spheres = [OneCentreExchange(model.matrices, exchange)] if model.matrices.species else []
+    return model.with_terms(
+        [*model.terms, ExactExchange(sites.structure, crystal.symmetry, basis, exchange), *in_spheres]
+    )
 
 
 def _extra_terms(plan: Plan, sites: Sites) -> Iterator[Term]:

@@ -32,5 +32,10 @@ def analyse(atoms: Atoms, settings: Settings, choices: Choices, subgroup: Intege
     if settings.symmetry:
         hubbard = [tuple((s.shell, s.u) for s in choices.hubbard if s.atom == atom) for atom in range(len(atoms))]
         labels = list(zip(choices.pseudos, choices.moments.tolist(), hubbard, strict=True))
-        symmetry, structure = find_symmetry(structure, labels, choices.shape, mesh.is_kept_by, choices.cuts, subgroup)
+        meshes = [mesh, *([Mesh.through_gamma(choices.exchange.mesh)] if choices.exchange else [])]
+
+        def keeps(rotation: Integers) -> bool:
+            return all(one.is_kept_by(rotation) for one in meshes)
+
+        symmetry, structure = find_symmetry(structure, labels, choices.shape, keeps, choices.cuts, subgroup)
     return Crystal(structure, symmetry, mesh.reduced(symmetry.rotations))

@@ -25,7 +25,7 @@ NOTABLE_PULAY_PRESSURE = 0.2
 
 
 def describe(plan: Plan) -> Rows:
-    for section in _protocol, _system, _cutoff, _sampling, _electrons, _running:
+    for section in _protocol, _system, _cutoff, _sampling, _exchange, _electrons, _running:
         yield from section(plan)
 
 
@@ -104,6 +104,19 @@ def _sampling(plan: Plan) -> Rows:
     if lost and plan.branch.operations is not None:
         lost = f" of {symmetry.found}, as far as the state that ground_state=True found keeps them"
     yield "Symmetry", f"{_counted(len(symmetry), 'operation')}{lost}{real}" if settings.symmetry else "off"
+
+
+def _exchange(plan: Plan) -> Rows:
+    if (exchange := plan.choices.exchange) is None:
+        return
+    screened = f"screened with ω = {exchange.omega / Bohr:.4f} / Å" if exchange.omega else "unscreened"
+    in_spheres = exchange.omega and any(pseudo.augmentation for pseudo in plan.choices.pseudos)
+    yield (
+        "Exact exchange",
+        f"{exchange.fraction:g} of it, {screened}" + ", but not inside the PAW spheres" * bool(in_spheres),
+    )
+    pairs = f"pair densities to {exchange.ecut * Hartree:.1f} eV"
+    yield "", f"{_times(exchange.mesh)} q-points, singularity {exchange.singularity}, {pairs}"
 
 
 def _electrons(plan: Plan) -> Rows:

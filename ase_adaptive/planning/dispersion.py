@@ -91,6 +91,6 @@ def _damping(kind: str, xc: str) -> Any:
         return interface.DampingParam(method=method, atm=True)
     except RuntimeError:
         raise BadInput(
-            f"{PACKAGES[kind]} has no parameters for xc={xc!r}. Use PBE, PBEsol, revPBE, RPBE or r2SCAN, or leave "
-            f"dispersion={kind!r} out."
+            f"{PACKAGES[kind]} has no parameters for xc={xc!r}. Use PBE, PBEsol, revPBE, RPBE, r2SCAN, HSE06 or PBE0, "
+            f"or leave dispersion={kind!r} out."
         ) from None

@@ -12,11 +12,13 @@ from ase_adaptive.basis.distribution import LEAST_BATCH, TRANSPOSED_BYTES
 from ase_adaptive.basis.kernels.matrix import BATCH_BYTES
 from ase_adaptive.basis.multipole_fields import KEPT_FUNCTIONS
 from ase_adaptive.electrons.eigensolver import SPACE_PER_BAND, SPARE_SPACE
+from ase_adaptive.exchange.pairing import SOURCE_BYTES
 from ase_adaptive.parameters import Settings
 from ase_adaptive.planning.sizes import Sizes
 from ase_adaptive.runtime.threads import CACHE_BYTES, PROJECTOR_BYTES
 from ase_adaptive.scf.algorithms.secants import HISTORY, HISTORY_BYTES, LEAST_HISTORY
 from ase_adaptive.scf.driver import PUBLISHED_HISTORY, Scheme
+from ase_adaptive.scf.exchange_mixing import HISTORY as EXCHANGE_HISTORY
 from ase_adaptive.scf.extrapolation import ORBITAL_BYTES, ORBITALS_KEPT, POTENTIALS_KEPT
 
 # Python with its libraries and the pseudopotentials, and the buffers of BLAS for each thread.
@@ -59,8 +61,8 @@ def _held(s: Sizes, scheme: Scheme) -> dict[str, float]:
         # Of the last accepted step, and of the trial.
         "orbitals": 2 * s.orbitals,
         "projectors": min(_all_projectors(s), max(PROJECTOR_BYTES, _projectors(s) * s.row)),
-        "cache": min(_form_factors(s) + _kept_multipoles(s), CACHE_BYTES),
-        "compiler": COMPILER * s.compiled,
+        "cache": min(_form_factors(s) + _kept_multipoles(s) + _pair_tables(s), CACHE_BYTES),
+        "compiler": COMPILER * (s.compiled or s.q_points > 0),
         "data sets": PER_DATA_SET * len(s.multipoles),
         # A real form factor for each radial function, and the last augmentation charge.
         "augmentation": sum(radials / 2 for radials, _ in s.multipoles) * s.field
@@ -81,6 +83,8 @@ def _held(s: Sizes, scheme: Scheme) -> dict[str, float]:
         "lent work arrays": _lent(s, scheme),
         "transposition": _transposition(s),
         "work arrays of the threads": _of_threads(s),
+        # The pairs of operators, the frozen one, and Kψ. Each thread has three batches on the grid of the pairs.
+        "exact exchange": (2 * EXCHANGE_HISTORY + 2) * s.orbitals * (s.q_points > 0) + 3 * s.threads * _batch(s),
     }
 
 
@@ -106,7 +110,32 @@ def _phases(s: Sizes) -> dict[str, float]:
         "Lanczos": 3 * USUAL_MODES * s.response_share * s.spins * s.field,
         # A spectrum and its product with W, and the source and the result of one pass of the FFT.
         "isolation": 4 * s.isolation,
+        "exact exchange": copy + _pairs(s) if s.q_points else 0,
     }
+
+
+def _batch(s: Sizes) -> float:
+    """Bytes of a batch of orbitals on the grid of the pair densities."""
+    return 64 * s.pair_points
+
+
+def _pairs(s: Sizes) -> float:
+    """One pass over the pairs. The last is in double precision."""
+    whole = s.double_row * s.group
+    sources = min(16 * s.pair_points * s.filled_bands * s.mesh_points / s.group, max(SOURCE_BYTES, _batch(s)))
+    returned = min(sources, 8 * s.pair_points * s.filled_bands * s.solvers)  # to the sources at a target's own k-point
+    # Every rank has all occupied orbitals. Its targets are whole, with two sums each.
+    rows = s.spins * s.kpoints * s.filled_bands * whole / 2 + 3 * s.orbitals * s.group
+    spectra = s.threads * 8 * 64 * s.pair_waves
+    return sources + returned + rows + spectra + 8 * s.q_points * s.pair_waves
+
+
+def _pair_tables(s: Sizes) -> float:
+    """For each q the waves and the interaction, which is on the grid for each k − k′; and PAW's forms and phases."""
+    transfers = min(8 * s.q_points, s.kpoints * s.q_points)
+    of_atoms = 8 * (4 * sum(rows for _, rows in s.multipoles) + sum(atoms for atoms, _ in s.projectors))
+    on_grid = 0 if s.multipoles else 4 * transfers * s.pair_points
+    return 1.3 * (on_grid + s.q_points * s.pair_waves * (28 + of_atoms * bool(s.multipoles)))
 
 
 def _lent(s: Sizes, scheme: Scheme) -> float:

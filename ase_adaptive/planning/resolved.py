@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from ase.units import Hartree
+from ase.units import Bohr, Hartree
 
 from ase_adaptive.planning.plan import Plan
 from ase_adaptive.planning.sampling import PointList
@@ -13,6 +13,7 @@ from ase_adaptive.version import __version__
 FIXING_THE_PHYSICS = (
     "protocol",
     "xc",
+    "exchange",
     "pseudopotentials",
     "ecut",
     "ecut_density",
@@ -32,6 +33,7 @@ def resolved_parameters(plan: Plan) -> dict[str, Any]:
     return {
         "protocol": settings.protocol,
         "xc": settings.xc,
+        **_exchange(plan),
         "pseudopotentials": _pseudopotentials(plan),
         "ecut": settings.ecut or float(choices.ecut * Hartree),
         "ecut_density": settings.ecut_density or float(choices.ecut_density * Hartree),
@@ -49,6 +51,14 @@ def resolved_parameters(plan: Plan) -> dict[str, Any]:
         "ranks": plan.ranks.size,
         "version": __version__,
     }
+
+
+def _exchange(plan: Plan) -> dict[str, dict[str, Any]]:
+    """Only a hybrid has the key."""
+    if (exchange := plan.choices.exchange) is None:
+        return {}
+    chosen = {"fraction": exchange.fraction, "omega": exchange.omega / Bohr, "qpts": list(exchange.mesh)}
+    return {"exchange": chosen | {"ecut": float(exchange.ecut * Hartree), "singularity": exchange.singularity}}
 
 
 def _pseudopotentials(plan: Plan) -> dict[str, dict[str, Any]]:

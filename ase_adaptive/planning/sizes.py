@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from ase.units import Bohr, Hartree
 
-from ase_adaptive.basis.grid import smallest_shape
+from ase_adaptive.basis.grid import fast_size, smallest_shape
 from ase_adaptive.basis.groups import block_owners, largest_group
 from ase_adaptive.basis.tuning import WORTH_COMPILING
 from ase_adaptive.electrons.solver import SINGLE_PRECISION_LIMIT
+from ase_adaptive.exchange.pair_basis import pair_shape
 from ase_adaptive.jit import can_compile
 from ase_adaptive.numerics.arrays import Array
 from ase_adaptive.parameters import Settings
@@ -40,6 +41,10 @@ class Sizes:
     projectors: tuple[tuple[int, int], ...]  # for each species: its atoms, and the rows of each
     augmented_projectors: int  # the rows of all ultrasoft and PAW atoms
     multipoles: tuple[tuple[int, int], ...]  # for each such species: the radial functions of Q, and those times each M
+    mesh_points: int  # of the whole mesh
+    q_points: int  # of exact exchange, or zero
+    pair_points: int  # of the grid of its pair densities
+    pair_waves: float
     # Bytes of one array in double precision.
     field: float  # the Fourier coefficients of a density or a potential, for one spin
     values: float  # the same on the grid
@@ -85,7 +90,7 @@ def rank_groups(choices: Choices, crystal: Crystal, ranks: int) -> Counter[range
 
 
 def sizes_of(choices: Choices, crystal: Crystal, settings: Settings, threads: int, ranks: int) -> Sizes:
-    structure, points = crystal.structure, crystal.kpoints.points
+    structure, points, exchange = crystal.structure, crystal.kpoints.points, choices.exchange
     orbital_radius = math.sqrt(2 * choices.ecut)
     field_radius = math.sqrt(2 * choices.ecut_density)
     augmented = [
@@ -110,6 +115,12 @@ def sizes_of(choices: Choices, crystal: Crystal, settings: Settings, threads: in
         projectors=tuple((len(atoms), _projector_rows(pseudo)) for pseudo, atoms in structure.species.items()),
         augmented_projectors=sum(atoms * _rows(augmentation.projectors) for augmentation, atoms in augmented),
         multipoles=tuple((len(augmentation.radials), _rows(augmentation.radials)) for augmentation, _ in augmented),
+        mesh_points=len(crystal.kpoints.all_points),
+        q_points=min(math.prod(exchange.mesh), len(crystal.kpoints.all_points)) if exchange else 0,
+        pair_points=math.prod(map(fast_size, pair_shape(structure.cell, choices.ecut, exchange.ecut)))
+        if exchange
+        else 0,
+        pair_waves=_waves_within(math.sqrt(2 * exchange.ecut), structure.volume) if exchange else 0,
         field=field,
         values=8 * grid_points,
         products=8 * min(math.prod(smallest_shape(structure.cell, 2 * orbital_radius)), grid_points),

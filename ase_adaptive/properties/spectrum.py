@@ -69,6 +69,7 @@ class Spectrum:
     @cached_property
     def eigenvalues(self) -> Real:
         """Shape (spin, k, band)."""
+        self._prepare()
         values = np.zeros((self.basis.spins, len(self.basis.kpoints), self.count))
         for batch in self._batches(self.basis.blocks):
             for block, pairs in batch.items():
@@ -77,6 +78,7 @@ class Spectrum:
 
     def orbital(self, block: Block, band: int) -> Array:
         """Its coefficients over the whole sphere, on every rank."""
+        self._prepare()
         rows = None
         if block in self.basis.blocks:
             (batch,) = self._batches([block])
@@ -85,6 +87,7 @@ class Spectrum:
 
     def table(self, shape: tuple[int, ...], function: Callable[[Sphere, Array, Team], Real]) -> Real:
         """function(sphere, orbitals, threads), of shape (band, *shape), for every spin and k-point."""
+        self._prepare()
         basis = self.basis
         result = np.zeros((basis.spins, len(basis.kpoints), self.count, *shape))
 
@@ -96,6 +99,12 @@ class Spectrum:
             basis.map_blocks(fill, list(batch.items()))
         return basis.sum_over_groups(result)
 
+    def _prepare(self) -> None:
+        """For what a subclass needs all ranks for, also those that have no block."""
+
+    def _solver(self) -> BandSolver:
+        return self.model.solver(self.potential, self.basis)
+
     def _batches(self, blocks: list[Block]) -> Iterator[dict[Block, Eigenpairs]]:
         """A few blocks at a time, so that a long path never holds all of its orbitals."""
         missing = [block for block in blocks if block not in self._kept]
@@ -103,11 +112,14 @@ class Spectrum:
             yield {block: self._kept[block] for block in blocks if block in self._kept}
         if not missing:
             return
-        solver = self.model.solver(self.potential, self.basis)
+        solver = self._solver()
         size = 4 * self.basis.team.size if len(self.basis.group) == 1 else 1
         room = KEPT_BYTES - sum(self._bytes(*item) for item in self._kept.items())
         for first in range(0, len(missing), size):
-            batch = self._converge(solver, missing[first : first + size])
+            try:
+                batch = self._converge(solver, missing[first : first + size])
+            finally:
+                self.basis.team.release_caches()  # the projectors of these k-points
             for block, pairs in batch.items():
                 room -= self._bytes(block, pairs)
                 if room > 0 or len(blocks) == 1:
@@ -123,6 +135,17 @@ class Spectrum:
 
     def _converge(self, solver: BandSolver, blocks: list[Block]) -> dict[Block, Eigenpairs]:
         """Corrections see an approximate Hamiltonian, so a block is done only when a fresh start needs none."""
+        solved, tolerances = self._first_pairs(solver, blocks)
+        for _ in range(MAX_ROUNDS):
+            orbitals = {block: solved[block].vectors for block in blocks}
+            solved |= solver.solve(blocks, orbitals, tolerances, False)
+            blocks = [block for block in blocks if solved[block].applications > tolerances.shape[2]]
+            if not blocks:
+                return solved
+        raise NumericalFailure(f"The bands at k = {self.basis.kpoints.points[blocks[0].k]} do not converge.")
+
+    def _first_pairs(self, solver: BandSolver, blocks: list[Block]) -> tuple[dict[Block, Eigenpairs], Real]:
+        """As far as single precision goes, with spare bands. Also the tolerances that remain to be reached."""
         basis = self.basis
         fewest = min(len(sphere) for sphere in basis.whole_spheres)
         if 1.5 * self.count > fewest:
@@ -130,19 +153,9 @@ class Spectrum:
         count = min(self.count + max(3, self.count // 10), fewest)
         row = np.where(np.arange(count) < self.count, TOLERANCE, SPARE_TOLERANCE)
         tolerances = np.broadcast_to(row, (basis.spins, len(basis.kpoints), count))
-        try:
-            solved = solver.solve(blocks, self.start, np.full(tolerances.shape, FIRST_TOLERANCE), basis.single)
-            orbitals = {block: _stirred(solved[block].vectors, basis.spheres[block.k], block) for block in blocks}
-            solved = solver.solve(blocks, orbitals, np.maximum(tolerances, SINGLE_TOLERANCE), basis.single)
-            for _ in range(MAX_ROUNDS):
-                orbitals = {block: solved[block].vectors for block in blocks}
-                solved |= solver.solve(blocks, orbitals, tolerances, False)
-                blocks = [block for block in blocks if solved[block].applications > count]
-                if not blocks:
-                    return solved
-        finally:
-            basis.team.release_caches()  # the projectors of these k-points
-        raise NumericalFailure(f"The bands at k = {basis.kpoints.points[blocks[0].k]} do not converge.")
+        solved = solver.solve(blocks, self.start, np.full(tolerances.shape, FIRST_TOLERANCE), basis.single)
+        orbitals = {block: _stirred(solved[block].vectors, basis.spheres[block.k], block) for block in blocks}
+        return solver.solve(blocks, orbitals, np.maximum(tolerances, SINGLE_TOLERANCE), basis.single), tolerances
 
 
 def _stirred(rows: Array, sphere: Sphere, block: Block) -> Array:

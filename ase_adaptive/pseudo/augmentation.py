@@ -20,6 +20,14 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
+class CoreExchange:
+    """The exact exchange of a frozen core is energy − Σ ρ_ij with_valence_ij, over all projectors."""
+
+    energy: float
+    with_valence: Real
+
+
+@dataclass(frozen=True, eq=False)
 class PartialWaves:
     """The inside of a PAW sphere, on the radial mesh of its file."""
 
@@ -35,6 +43,7 @@ class PartialWaves:
     occupations: Real  # of the free atom, for each radial projector
     energy_offset: float = 0.0
     core_taus: Real | None = None  # the kinetic energy densities of the two cores, if the file has them
+    core_exchange: CoreExchange | None = None  # likewise
 
 
 @dataclass(frozen=True, eq=False)

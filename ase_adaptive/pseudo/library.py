@@ -14,8 +14,10 @@ from ase_adaptive.pseudo.elements import SYMBOLS
 from ase_adaptive.pseudo.files import find_file, parse_pseudopotential, read_pseudopotential
 from ase_adaptive.pseudo.functionals import normalised_functional
 from ase_adaptive.pseudo.protocol_tables import Pick, column_for, picks, protocol_entry, protocol_named
+from ase_adaptive.pseudo.suitability import depends_on_orbitals
 from ase_adaptive.warnings import FunctionalMismatchWarning
 from ase_adaptive.xc import get_functional
+from ase_adaptive.xc.hybrids import PARENT, is_hybrid
 
 Source = str | os.PathLike[str]
 Choice = Source | Mapping[Any, Source]
@@ -73,7 +75,11 @@ def functional_warnings(pseudos: Sequence[Pseudopotential], functional: str) -> 
     """One for each functional, other than the calculation's, that pseudopotentials were made for."""
     foreign: dict[str, list[str]] = {}
     for pseudo in dict.fromkeys(pseudos):
-        if pseudo.functional not in (None, normalised_functional(functional)):
+        if pseudo.functional not in (
+            None,
+            normalised_functional(functional),
+            PARENT if is_hybrid(functional) else None,
+        ):
             foreign.setdefault(str(pseudo.functional), []).append(f"{pseudo.symbol} ({pseudo.name})")
     for made_for, names in foreign.items():
         yield FunctionalMismatchWarning(
@@ -122,7 +128,7 @@ def protocol_picks(
 
 
 def _column(functional: str) -> str:
-    return column_for(_usual_name(functional), get_functional(functional).uses_tau)
+    return column_for(_usual_name(functional), depends_on_orbitals(get_functional(functional)))
 
 
 def source_notes(symbols: Sequence[str], choice: Choice, pseudos: Sequence[Pseudopotential]) -> list[str]:

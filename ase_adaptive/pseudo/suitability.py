@@ -5,26 +5,45 @@ from collections.abc import Iterable
 from ase_adaptive.errors import BadInput
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.xc import Functional
+from ase_adaptive.xc.hybrids import is_hybrid
 
-# SSSP is mostly ultrasoft or PAW for pw.x, and JTH's cores have no kinetic energy density.
-TABLES_WITHOUT_TAU = ("sssp-efficiency", "sssp-precision", "jth")
+# SSSP is mostly ultrasoft or PAW for pw.x, and JTH's cores have no kinetic energy density. Exact exchange is
+# built for the same tables as the meta-GGAs.
+TABLES_FOR_DENSITY_ONLY = ("sssp-efficiency", "sssp-precision", "jth")
+
+
+def depends_on_orbitals(functional: Functional) -> bool:
+    """Whether it is a meta-GGA or a hybrid. These need norm-conserving data sets, or those of gpaw-data."""
+    return functional.uses_tau or is_hybrid(functional.name)
 
 
 def table_serves(table: str, functional: Functional) -> bool:
     """Whether all the files of a table do. It needs none of them at hand."""
-    return not (functional.uses_tau and table in TABLES_WITHOUT_TAU)
+    return not (depends_on_orbitals(functional) and table in TABLES_FOR_DENSITY_ONLY)
 
 
 def check_data_sets(pseudos: Iterable[Pseudopotential], functional: Functional) -> None:
-    if not functional.uses_tau:
-        return
     for pseudo in dict.fromkeys(pseudos):
-        if lack := _lack_of_tau(pseudo):
+        if is_hybrid(functional.name) and (lack := _lack_of_exchange(pseudo)):
+            raise BadInput(
+                f"xc={functional.name!r} needs exact exchange inside the atoms too, but {pseudo.name}, for "
+                f"{pseudo.symbol}, {lack}. Use pseudopotentials='gpaw', which is PAW, or norm-conserving ones such as "
+                "'pseudodojo'."
+            )
+        if functional.uses_tau and (lack := _lack_of_tau(pseudo)):
             raise BadInput(
                 f"xc={functional.name!r} is a meta-GGA and needs the kinetic energy density, but {pseudo.name}, for "
                 f"{pseudo.symbol}, {lack}. Use pseudopotentials='gpaw', which is PAW, or norm-conserving ones such as "
                 "'pseudodojo'."
             )
+
+
+def _lack_of_exchange(pseudo: Pseudopotential) -> str | None:
+    if (augmentation := pseudo.augmentation) is None:
+        return None
+    if augmentation.waves is None:
+        return "is ultrasoft, and has no partial waves"
+    return "lacks the exchange with its core in GPAW's form" if augmentation.waves.core_exchange is None else None
 
 
 def _lack_of_tau(pseudo: Pseudopotential) -> str | None:

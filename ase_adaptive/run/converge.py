@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,9 @@ from ase_adaptive.run.records import SCFRecord
 from ase_adaptive.run.solution import Solution
 from ase_adaptive.scf.driver import Scheme, Start, Step, scf_steps
 from ase_adaptive.scf.extrapolation import WarmStart
+from ase_adaptive.scf.hybrid import hybrid_steps
 from ase_adaptive.scf.stopping import Errors
+from ase_adaptive.xc.hybrids import is_hybrid
 
 # Is told of each diagonalisation: its record, and its solution unless the step was rejected.
 Observer = Callable[[SCFRecord, Solution | None], None]
@@ -42,7 +45,8 @@ def converge(
     began, model, settings, bounds = began or time.perf_counter(), start.model, plan.settings, user_bounds(plan)
     aim, offset = sharpening or (bounds.forces, None)
     scheme = Scheme(settings.damping, settings.preconditioner, settings.anderson)
-    steps = scf_steps(start, scheme, replace(bounds, forces=aim))
+    run = partial(hybrid_steps, moments=plan.choices.moments) if is_hybrid(settings.xc) else scf_steps
+    steps = run(start, scheme, replace(bounds, forces=aim))
     del start  # its orbitals
     estimate, extra_steps = None, 0
     for left in reversed(range(settings.maxiter)):

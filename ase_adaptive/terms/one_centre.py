@@ -58,6 +58,13 @@ def one_centre(pseudo: Pseudopotential, functional: Functional, grid_radius: flo
     return OneCentre(waves.energy_offset, linear, coulomb, xc)
 
 
+def coulomb_matrix(pseudo: Pseudopotential, grid_radius: float) -> Real:
+    """M of a PAW-XML data set, for fields up to that wave number."""
+    augmentation = pseudo.augmentation
+    assert augmentation is not None and augmentation.waves is not None
+    return _coulomb_matrix(augmentation, augmentation.waves) + _beyond_the_grid(pseudo, augmentation, grid_radius)[1]
+
+
 def _coulomb_matrix(augmentation: Augmentation, waves: PartialWaves) -> Real:
     """M = (a|a) − (b|b) = (a + b|a − b), with a = φφ and b = φ̃φ̃ + Q. The potential of a − b ends with the sphere."""
     couplings = augmentation.pair_couplings

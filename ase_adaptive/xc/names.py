@@ -6,21 +6,28 @@ from difflib import get_close_matches
 from ase_adaptive.errors import BadInput
 from ase_adaptive.xc.builtin import BUILT_IN
 from ase_adaptive.xc.functional import Functional
+from ase_adaptive.xc.hybrids import HYBRIDS
 from ase_adaptive.xc.libxc import from_libxc
 
-_BY_NAME = {functional.name.upper(): functional for functional in BUILT_IN}
+_NAMED: list[Functional] = [*BUILT_IN, *(hybrid.semilocal for hybrid in HYBRIDS.values())]
+_BY_NAME = {functional.name.upper(): functional for functional in _NAMED}
 
 _CHOICES = (
-    f"Use one of {', '.join(functional.name for functional in BUILT_IN)}, "
+    f"Use one of {', '.join(functional.name for functional in _NAMED)}, "
     'or with pylibxc any libxc LDA, GGA or meta-GGA, such as "GGA_X_B88+GGA_C_LYP".'
 )
 
 # Matched against the name in capitals, without hyphens and spaces. The first match wins.
 _UNSUPPORTED = (
     (
+        r"^[A-Z][A-Z0-9]*\+?D[234](\(?BJ\)?)?$",
+        'includes a dispersion correction, which is set apart: dispersion="d3bj" or "d4".',
+    ),
+    (r"\+U$", 'includes a Hubbard term, which is set apart: hubbard={"Ni": 6.0}.'),
+    (
         r"(^|\+)HYB_|^(HSE|PBE0|PBEH|PBESOL0|SCAN0|TPSSH|B3|CAM|LC|WB97|M06(?!L)|(HF|EXX)$)",
-        "is a hybrid functional, and exact exchange is not implemented. "
-        "For localised d or f electrons, hubbard= may serve instead.",
+        "is a hybrid functional that is not built in. HSE06 and PBE0 are, and exchange={'fraction': ..., 'omega': ...} "
+        "varies them.",
     ),
     (
         r"^(MBJ|TB09|(R2?)?SCANL)$",
@@ -30,11 +37,6 @@ _UNSUPPORTED = (
         r"VDW|VV10",
         'has nonlocal van der Waals correlation, which is not implemented. Add dispersion="d3bj" or "d4" to a GGA.',
     ),
-    (
-        r"^[A-Z][A-Z0-9]*\+?D[234](\(?BJ\)?)?$",
-        'includes a dispersion correction, which is set apart: dispersion="d3bj" or "d4".',
-    ),
-    (r"\+U$", 'includes a Hubbard term, which is set apart: hubbard={"Ni": 6.0}.'),
 )
 
 _LIBXC_SPELLINGS = {
@@ -57,7 +59,10 @@ _LIBXC_SPELLINGS = {
 
 
 def get_functional(name: str) -> Functional:
-    """A built-in functional, or a sum of libxc's such as "GGA_X_B88+GGA_C_LYP". Letter case is ignored."""
+    """A built-in functional, or a sum of libxc's such as "GGA_X_B88+GGA_C_LYP". Letter case is ignored.
+
+    Of a hybrid it is the semilocal part.
+    """
     key = re.sub(r"[\s-]", "", name).upper().replace("²", "2")
     if key in _BY_NAME:
         return _BY_NAME[key]

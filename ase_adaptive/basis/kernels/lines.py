@@ -60,7 +60,7 @@ def store(code: Code, array: Pointer, offset: Value | int, element: Pair) -> Non
     array[offset], array[offset + code.lanes] = (code.zeros(code.lanes).like(part) for part in element)
 
 
-class _Passes:
+class Passes:
     """The two passes, in either direction, and the array between them."""
 
     def __init__(self, code: Code, axis: Axis) -> None:
@@ -125,14 +125,14 @@ class _Passes:
 
 
 def to_points(code: Code, waves: Reals, wave_at: Indices, points: Reals, point_at: Indices, *, axis: Axis) -> None:
-    passes = _Passes(code, axis)
+    passes = Passes(code, axis)
     passes.read_waves(waves, wave_at)
     for point, value in passes.points():
         store(code, points, point_at[point], value)
 
 
 def to_waves(code: Code, waves: Reals, wave_at: Indices, points: Reals, point_at: Indices, *, axis: Axis) -> None:
-    passes = _Passes(code, axis)
+    passes = Passes(code, axis)
     passes.set_points(lambda point: load(code, points, point_at[point]))
     passes.write_waves(waves, wave_at)
 
@@ -141,7 +141,7 @@ def to_waves(code: Code, waves: Reals, wave_at: Indices, points: Reals, point_at
 
 
 def multiply(code: Code, waves: Reals, read_at: Indices, write_at: Indices, values: Reals, *, axis: Axis) -> None:
-    passes = _Passes(code, axis)
+    passes = Passes(code, axis)
     passes.read_waves(waves, read_at)
     passes.change_points(lambda point, value: value.times(Pair(values.vector(point * code.lanes, code.lanes), 0)))
     passes.write_waves(waves, write_at)
@@ -150,40 +150,40 @@ def multiply(code: Code, waves: Reals, read_at: Indices, write_at: Indices, valu
 def multiply_real_parts(
     code: Code, waves: Reals, read_at: Indices, write_at: Indices, values: Reals, *, axis: Axis
 ) -> None:
-    passes = _Passes(code, axis)
+    passes = Passes(code, axis)
     passes.read_waves(waves, read_at)
     passes.change_points(lambda point, value: Pair(value.real * values.vector(point * code.lanes, code.lanes), 0))
     passes.write_waves(waves, write_at)
 
 
 def add_squares(code: Code, waves: Reals, read_at: Indices, _: Indices, values: Reals, *, axis: Axis) -> None:
-    passes = _Passes(code, axis)
+    passes = Passes(code, axis)
     passes.read_waves(waves, read_at)
     for point, (real, imag) in passes.points():
         values[point * code.lanes] = values.vector(point * code.lanes, code.lanes) + real * real + imag * imag
 
 
 def write_real_parts(code: Code, waves: Reals, read_at: Indices, _: Indices, values: Reals, *, axis: Axis) -> None:
-    passes = _Passes(code, axis)
+    passes = Passes(code, axis)
     passes.read_waves(waves, read_at)
     for point, value in passes.points():
         values[point * code.lanes] = value.real
 
 
 def read_real_parts(code: Code, waves: Reals, _: Indices, write_at: Indices, values: Reals, *, axis: Axis) -> None:
-    passes = _Passes(code, axis)
+    passes = Passes(code, axis)
     passes.set_points(lambda point: Pair(values.vector(point * code.lanes, code.lanes), 0))
     passes.write_waves(waves, write_at)
 
 
 def write_values(code: Code, waves: Reals, read_at: Indices, _: Indices, values: Reals, *, axis: Axis) -> None:
-    passes = _Passes(code, axis)
+    passes = Passes(code, axis)
     passes.read_waves(waves, read_at)
     for point, value in passes.points():
         store(code, values, point * (2 * code.lanes), value)
 
 
 def read_values(code: Code, waves: Reals, _: Indices, write_at: Indices, values: Reals, *, axis: Axis) -> None:
-    passes = _Passes(code, axis)
+    passes = Passes(code, axis)
     passes.set_points(lambda point: load(code, values, point * (2 * code.lanes)))
     passes.write_waves(waves, write_at)

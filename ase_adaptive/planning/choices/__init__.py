@@ -9,6 +9,7 @@ from ase.units import Bohr, Hartree
 from ase_adaptive.basis.grid import Shape
 from ase_adaptive.crystal.kpoints import Mesh
 from ase_adaptive.electrons.occupations import Filling
+from ase_adaptive.exchange.definition import Exchange
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.parameters import Settings
 from ase_adaptive.parameters.protocols import PROTOCOLS
@@ -22,6 +23,7 @@ from ase_adaptive.planning.choices.discretisation import (
 )
 from ase_adaptive.planning.choices.electrons import choose_bands, choose_moments, make_smearing
 from ase_adaptive.planning.choices.electrostatics import Electrostatics, choose_electrostatics
+from ase_adaptive.planning.choices.exchange import choose_exchange
 from ase_adaptive.planning.choices.hubbard import choose_hubbard_sites
 from ase_adaptive.planning.magnetism import spin_warnings
 from ase_adaptive.planning.mesh_symmetry import mesh_warnings
@@ -54,6 +56,7 @@ class Choices:
     dipole_axis: int | None
     cuts: dict[int, float]  # the axes along which the electrostatics has no images, and where the structure ends
     hubbard: tuple[HubbardSite, ...]
+    exchange: Exchange | None  # of a hybrid
 
 
 def choose(
@@ -71,11 +74,12 @@ def choose(
     bands = choose_bands(filling, spins, moments)
     check_cutoff(cell, ecut, settings.nbands or bands, settings)
     electrostatics, dipole_axis = choose_electrostatics(atoms, settings)
+    kpts = choose_kpts(atoms, settings, kept)
     return Choices(
         pseudos=pseudos,
         ecut=ecut,
         ecut_density=ecut_density,
-        kpts=choose_kpts(atoms, settings, kept),
+        kpts=kpts,
         shape=choose_shape(atoms, cell, ecut, ecut_density, settings, kept),
         first_cell=kept.first_cell,
         spins=spins,
@@ -90,6 +94,7 @@ def choose(
             if electrostatics == "isolated" or a == dipole_axis
         },
         hubbard=choose_hubbard_sites(settings.hubbard, pseudos),
+        exchange=choose_exchange(atoms, settings, kpts, ecut),
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.numerics.radial import coulomb_potential, reduced_bessel, resample
 from ase_adaptive.pseudo.atom import MeshOrbital
-from ase_adaptive.pseudo.augmentation import Augmentation, PartialWaves
+from ase_adaptive.pseudo.augmentation import Augmentation, CoreExchange, PartialWaves
 from ase_adaptive.pseudo.augmented import AugmentedData
 from ase_adaptive.pseudo.elements import LETTERS, SYMBOLS
 from ase_adaptive.pseudo.formats.tags import Tag, attribute, leading_values, numeric, only, optional_numeric, read_tags
@@ -149,6 +149,7 @@ def _read(tags: list[Tag]) -> AugmentedData:
         occupations,
         energy_offset=core_energy - numeric(only(tags, "AE_ENERGY"), "total"),
         core_taus=None if core_taus is None else core_taus[:, near],
+        core_exchange=_core_exchange(tags, int((2 * degrees + 1).sum())) if is_gpaw else None,
     )
     on_inner = _shapes(only(tags, "SHAPE_FUNCTION"), inner, np.full_like(inner, STEP), 2 * degrees.max())
     return AugmentedData(data, moments[:, :, None] * on_inner[:, None], in_xc=False, waves=waves)
@@ -165,6 +166,20 @@ def _core_taus(tags: list[Tag], function: Callable[[Tag], Real], volumes: Real) 
         return None
     (true, smooth), stated = abs(taus) @ volumes / ROOT_4PI, numeric(only(tags, "CORE_ENERGY"), "kinetic")
     return taus / ROOT_4PI if max(abs(true - stated), smooth / 4) <= CORE_TAU_MISFIT * stated + 1e-6 else None
+
+
+def _core_exchange(tags: list[Tag], projectors: int) -> CoreExchange | None:
+    """In GPAW's layout, an upper triangle. Only a hybrid needs it, so it never makes a file unreadable."""
+    upper, matrix = np.triu_indices(projectors), np.zeros((projectors, projectors))
+    try:
+        energy = numeric(only(tags, "EXACT_EXCHANGE"), "core")  # the key is the last word of "core-core"
+        values = fortran_values(only(tags, "EXACT_EXCHANGE_X_MATRIX").body, "<EXACT_EXCHANGE_X_MATRIX>")
+    except Refused:
+        return None
+    if len(values) != len(upper[0]) or not (abs(values) < MAX_MAGNITUDE).all():
+        return None
+    matrix[upper] = matrix.T[upper] = values
+    return CoreExchange(energy, matrix)
 
 
 def _mesh(tags: list[Tag]) -> tuple[Real, Real, Callable[[Tag], Real]]:

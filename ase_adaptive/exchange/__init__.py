@@ -1,0 +1,1 @@
+"""Exact exchange: the interaction, the occupied orbitals of the whole mesh, and Fock's operator."""

@@ -1,0 +1,173 @@
+"""How far a frozen exchange operator is from that of its own orbitals, and the next one to freeze.
+
+The residual is R = (K_out − K_in) ψ. Its norm is the energy that independent electrons would gain from it in second
+order, and Anderson's method combines the operators so far to make that least.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from ase_adaptive.basis.basis import Block
+from ase_adaptive.electrons.bands import Bands
+from ase_adaptive.exchange.compressed import Compressed
+from ase_adaptive.model import Model
+from ase_adaptive.numerics.arrays import Array, Real
+from ase_adaptive.numerics.linalg import combine
+from ase_adaptive.runtime.threads import Team
+from ase_adaptive.terms.exact_exchange import FrozenExchange
+
+Operators = Mapping[Block, Compressed]
+
+# Pairs of operators that are kept, each the size of two sets of orbitals.
+HISTORY = 4
+# Outside the bands, H − ε is taken as the kinetic energy plus this.
+LEAST_EXCITATION = 0.3
+# A rotation among full bands costs no energy, but the eigenvalues and PAW's forces feel it. It counts as an excitation
+# by this much.
+ROTATION_ENERGY = 2.0
+# The operator between two bands that are both emptier than this is not extrapolated: their orbitals are too rough.
+EMPTY = 1e-4
+RIDGE, LARGEST_COEFFICIENT = 1e-6, 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Frozen:
+    operators: Operators
+    constant: float  # makes the energy right for the orbitals that the operators were compressed on
+
+    @classmethod
+    def of(cls, bands: Bands, exchanged: Mapping[Block, Array]) -> "Frozen":
+        """From Kψ."""
+        return cls(_compressed(bands, exchanged), -_trace(bands, exchanged) / 2)
+
+    def term(self, bands: Bands) -> FrozenExchange:
+        parts = {(b.spin, bands.basis.spheres[b.k]): operator.parts for b, operator in self.operators.items()}
+        return FrozenExchange(lambda spin, sphere: parts[spin, sphere], self.constant)
+
+
+@dataclass(frozen=True, eq=False)
+class _Pair:
+    inputs: Operators
+    outputs: Operators
+    coarse: bool
+
+
+class ExchangeMixer:
+    def __init__(self, model: Model) -> None:
+        self._model, self._history = model, list[_Pair]()
+        self._products = np.zeros((0, 0))
+
+    def learn(
+        self, frozen: Frozen, bands: Bands, exchanged: Mapping[Block, Array], coarse: bool
+    ) -> tuple[float, float]:
+        """Of the bands that ``frozen`` gave, and their own Kψ: the norm, and what their energy lacks."""
+        self._history = [*self._history[1 - HISTORY :], _Pair(frozen.operators, _compressed(bands, exchanged), coarse)]
+        basis, size = bands.basis, len(self._history)
+
+        def of_block(block: Block, team: Team) -> Real:
+            rows, result = bands.orbitals[block], np.zeros((size + 2, size + 1))
+            frozen_images = frozen.operators[block].apply(rows, team)
+            residuals = [
+                p.outputs[block].apply(rows, team) - p.inputs[block].apply(rows, team) for p in self._history[:-1]
+            ]
+            result[:-1] = self._norms(bands, block, [*residuals, exchanged[block] - frozen_images], team)
+            result[-1, 0] = _expectation(bands, block, exchanged[block] / 2 - frozen_images)
+            return result
+
+        total = basis.sum_over_groups(sum(basis.map_blocks(of_block, basis.blocks), np.zeros((size + 2, size + 1))))
+        # A common shift of the levels only moves the Fermi level.
+        self._products = total[:size, :size] - np.outer(total[size, :size], total[size, :size]) / (
+            total[size, size] or 1
+        )
+        return max(float(self._products[-1, -1]), 0.0), float(total[-1, 0]) - frozen.constant
+
+    def forget(self) -> None:
+        """The next operator is then that of the last orbitals, which never raises the energy."""
+        self._history, self._products = self._history[-1:], self._products[-1:, -1:]
+
+    def next(self, bands: Bands, exchanged: Mapping[Block, Array]) -> Frozen:
+        """For the arguments of the last ``learn``."""
+        basis, coefficients = bands.basis, bands.basis.ranks.broadcast(self._coefficients())
+        if coefficients is None:
+            return Frozen(self._history[-1].outputs, -_trace(bands, exchanged) / 2)
+
+        def mixed(block: Block, team: Team) -> Array:
+            rows, latest, sphere = bands.orbitals[block], exchanged[block], basis.spheres[block.k]
+            change = np.zeros_like(latest)
+            for coefficient, pair in zip(coefficients[:-1].tolist(), self._history, strict=False):
+                change += coefficient * (pair.outputs[block].apply(rows, team) - latest)
+            filled = abs(bands.occupations.fractions[block]) > EMPTY
+            matrix = sphere.distribution.overlaps(rows, change, team)
+            duals = self._model.overlap.apply(sphere, rows, team)
+            change[~filled] = combine((matrix * filled[:, None])[:, ~filled], duals, team)
+            # Near a singular ψ†Kψ, the compression would bind a state that is not there.
+            before, after = (sphere.distribution.overlaps(rows, images, team) for images in (latest, change))
+            is_sound = sphere.distribution.agreed(lambda: np.linalg.eigvalsh(before / 2 + after).max() < 0)
+            return latest + change if is_sound else latest
+
+        images = dict(zip(basis.blocks, basis.map_blocks(mixed, basis.blocks), strict=True))
+        return Frozen(_compressed(bands, images), _trace(bands, exchanged) / 2 - _trace(bands, images))
+
+    def _coefficients(self) -> Real | None:
+        """They sum to 1. Operators from the two grids differ by more than their orbitals, so they make no secant."""
+        units, products = np.eye(len(self._history)), self._products
+        steps = [units[n] - units[n + 1] for n, (a, b) in enumerate(pairwise(self._history)) if a.coarse == b.coarse]
+        if not steps:
+            return None
+        secants = np.array(steps)
+        matrix = secants @ products @ secants.T
+        shares = np.linalg.lstsq(matrix + RIDGE * np.diag(matrix.diagonal()), -secants @ products[-1])[0]
+        coefficients = units[-1] + shares @ secants
+        return coefficients if abs(coefficients).max() < LARGEST_COEFFICIENT else None
+
+    def _norms(self, bands: Bands, block: Block, residuals: list[Array], team: Team) -> Real:
+        """Their products with each other, and with a common shift of the levels as one more."""
+        sphere, rows, weights = bands.basis.spheres[block.k], bands.orbitals[block], abs(bands.weights[block])
+        duals, real = self._model.overlap.apply(sphere, rows, team), rows.real.dtype
+        within = np.array([sphere.distribution.overlaps(rows, residual, team) for residual in residuals])
+        scale = np.sqrt(weights[:, None] / (sphere.q2 / 2 + LEAST_EXCITATION)).astype(real)
+        outside = np.array([(r - combine(m, duals, team)) * scale for r, m in zip(residuals, within, strict=True)])
+        outside = outside.reshape(len(residuals), -1).view(real)
+        screening = self._screening(bands, block)
+        inside = within * np.sqrt((screening + np.minimum.outer(weights, weights) / ROTATION_ENERGY) / 2)
+        inside = inside.reshape(len(residuals), -1)
+        norms = np.zeros((len(residuals) + 1,) * 2)
+        norms[:-1, :-1] = sphere.distribution.sum((outside @ outside.T).astype(float)) + (inside @ inside.conj().T).real
+        norms[-1] = np.append(within.diagonal(0, 1, 2).real @ screening.diagonal(), screening.trace()) / 2
+        return norms
+
+    def _screening(self, bands: Bands, block: Block) -> Real:
+        """(w_n − w_m) / (ε_m − ε_n), which for equal levels is −dw/dε."""
+        levels, smearing, basis = bands.eigenvalues[block], self._model.filling.smearing, bands.basis
+        fractions, slopes = bands.occupations.fractions[block], np.zeros(len(levels))
+        if smearing is not None:
+            x = (levels - bands.occupations.fermi_levels[block.spin]) / smearing.width
+            fractions, slopes = smearing.monotonic.occupation(x), smearing.peak(x) / smearing.width
+        gaps = abs(levels[:, None] - levels)
+        quotients = abs(fractions[:, None] - fractions) / np.maximum(gaps, 1e-6 if smearing else 1e-3)
+        quotients = np.where(gaps > 1e-6, quotients, slopes) if smearing else quotients
+        return quotients * basis.kpoints.weights[block.k] * 2 / basis.spins
+
+
+def _compressed(bands: Bands, exchanged: Mapping[Block, Array]) -> Operators:
+    basis = bands.basis
+
+    def compress(block: Block, team: Team) -> Compressed:
+        return Compressed.of(bands.orbitals[block], exchanged[block], basis.spheres[block.k].distribution, team)
+
+    return dict(zip(basis.blocks, basis.map_blocks(compress, basis.blocks), strict=True))
+
+
+def _trace(bands: Bands, images: Mapping[Block, Array]) -> float:
+    """Σ w ⟨ψ|image⟩."""
+    total = sum(_expectation(bands, block, images[block]) for block in bands.basis.blocks)
+    return float(bands.basis.sum_over_groups(np.array([total], float))[0])
+
+
+def _expectation(bands: Bands, block: Block, images: Array) -> float:
+    left, right = (rows.view(rows.real.dtype) for rows in (bands.orbitals[block], images))
+    products = np.einsum("ng,ng->n", left, right, dtype=float)
+    return float(bands.weights[block] @ bands.basis.spheres[block.k].distribution.sum(products))
