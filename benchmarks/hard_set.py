@@ -75,6 +75,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--ecut", type=float, help="in eV, in place of each system's own")
+    parser.add_argument("--xc", help="our functional, in place of PBE; give it its own --results")
     parser.add_argument("--pw", help="the command that runs pw.x")
     parser.add_argument("--only", nargs="+", metavar="NAME", help="the systems to run, as the table names them")
     parser.add_argument("--results", type=Path, default=Path("results/hard_set"))
@@ -84,7 +85,7 @@ def main() -> None:
         (name, atoms, {"pseudopotentials": str(args.folder.resolve())} | given) for name, atoms, given in hard_systems()
     ]
     changes = {} if args.folder.is_dir() else {"pseudopotentials": str(args.folder)}
-    changes |= {"ecut": args.ecut} if args.ecut else {}
+    changes |= {name: value for name in ("ecut", "xc") if (value := getattr(args, name))}
     systems = [(name, atoms, given | changes) for name, atoms, given in systems]
     if args.only:
         if unknown := set(args.only) - {name for name, _, _ in systems}:

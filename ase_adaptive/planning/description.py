@@ -62,6 +62,9 @@ def _system(plan: Plan) -> Rows:
     for note in source_notes(plan.atoms.get_chemical_symbols(), plan.settings.pseudopotentials, choices.pseudos):
         yield "Source", note
     functional = get_functional(xc)
+    modelled = [pseudo.symbol for pseudo in dict.fromkeys(choices.pseudos) if pseudo.core and not pseudo.augmentation]
+    if functional.uses_tau and modelled:
+        yield "Meta-GGA", f"the kinetic energy density of the core correction is a model, for {', '.join(modelled)}"
     if any(pseudo.tabulated for pseudo in choices.pseudos) and with_published_digits(functional) is not functional:
         yield "Correlation", "with the published digits of PW92, as in pw.x, since a pseudopotential is tabulated"
 
@@ -78,7 +81,8 @@ def _cutoff(plan: Plan) -> Rows:
         if advice := protocol_advice(plan):
             yield "", advice
     if choices.ecut_density > 4.001 * choices.ecut:
-        reason = _origin(plan, "ecut_density") if settings.ecut_density else "for the augmentation charges"
+        need = "for the cores in a meta-GGA" if get_functional(settings.xc).uses_tau else "for the augmentation charges"
+        reason = _origin(plan, "ecut_density") if settings.ecut_density else need
         yield "Density cutoff", f"{choices.ecut_density * Hartree:.1f} eV, {reason}"
     if _cell_has_changed(plan) and not settings.ecut_smoothing:
         volume = float(abs(np.linalg.det(choices.first_cell)))
@@ -92,6 +96,7 @@ def _sampling(plan: Plan) -> Rows:
     settings, choices, symmetry, kpoints = plan.settings, plan.choices, plan.crystal.symmetry, plan.crystal.kpoints
     held = "; held from an earlier cell" if _cell_has_changed(plan) else ""
     finer = f", and for exchange and correlation the waves up to {settings.ecut_xc:.0f} eV" if settings.ecut_xc else ""
+    finer += ", refined for the meta-GGA" * get_functional(settings.xc).uses_tau
     reason = "as given" if settings.gpts else f"holds the density's sphere{finer}{held}"
     yield "FFT grid", f"{_times(choices.shape)}, {reason}"
     if isinstance(choices.kpts, MeshChoice):

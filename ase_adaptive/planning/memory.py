@@ -62,7 +62,7 @@ def _held(s: Sizes, scheme: Scheme) -> dict[str, float]:
         "orbitals": 2 * s.orbitals,
         "projectors": min(_all_projectors(s), max(PROJECTOR_BYTES, _projectors(s) * s.row)),
         "cache": min(_form_factors(s) + _kept_multipoles(s) + _pair_tables(s), CACHE_BYTES),
-        "compiler": COMPILER * (s.compiled or s.q_points > 0),
+        "compiler": COMPILER * (s.compiled or s.q_points > 0 or (s.kinds > 1 and bool(s.multipoles))),
         "data sets": PER_DATA_SET * len(s.multipoles),
         # A real form factor for each radial function, and the last augmentation charge.
         "augmentation": sum(radials / 2 for radials, _ in s.multipoles) * s.field
@@ -72,12 +72,12 @@ def _held(s: Sizes, scheme: Scheme) -> dict[str, float]:
         # Miller indices and wave vectors, four factors and three sets of places; the members and phases of the stars.
         "grid": (6.5 + 3 * s.symmetric) * s.field,
         # Five sums over the atoms, from a structure factor and four form factors for each species.
-        "atomic fields": (5 + 3 * len(s.projectors)) * s.field,
+        "atomic fields": (2 + 3 * s.kinds + (1.5 + 1.5 * s.kinds) * len(s.projectors)) * s.field,
         # Five vectors for each of two steps, and six for the start, the residual and the step between them.
-        "potentials and densities": 16 * s.spins * s.field,
-        "Anderson's history": 2 * min(anderson, 3 * USUAL_STEPS) * s.spins * s.field,
+        "potentials and densities": 16 * s.vector,
+        "Anderson's history": 2 * min(anderson, 3 * USUAL_STEPS) * s.vector,
         # Its own grid and filters, the modes, and in real space the states, the polarisability and the kernel.
-        "response": s.response_share * ((8 + USUAL_MODES * s.spins) * s.field + (2 + s.spins) * s.spins * s.values),
+        "response": s.response_share * (8 * s.field + USUAL_MODES * s.vector + (2 + s.spins) * s.spins * s.values),
         # Half of a real spectrum.
         "isolation": s.isolation / 2,
         "lent work arrays": _lent(s, scheme),
@@ -103,11 +103,11 @@ def _phases(s: Sizes) -> dict[str, float]:
     # Forms of an atom's projectors and their pieces, and the harmonics up to l = 3 with their gradients.
     forms = (2 * max(rows for _, rows in s.projectors) + 64) * 8 * s.plane_waves / s.group
     return {
-        "diagonalisation": s.solvers * solver + s.spins * (1 + s.most_parts) * s.products,
+        "diagonalisation": s.solvers * solver + s.kinds * s.spins * (1 + s.most_parts) * s.products,
         "density": copy + in_a_block + (s.threads * s.most_parts + 3) * s.products,
-        "exchange and correlation": copy + s.threads * (2 * s.values + s.field) + 4 * s.spins * s.field,
+        "exchange and correlation": copy + s.threads * (2 * s.values + s.field) + 4 * s.vector,
         "forces and stress": s.solvers * forms + s.threads * _projectors_at_once(s) * s.row,
-        "Lanczos": 3 * USUAL_MODES * s.response_share * s.spins * s.field,
+        "Lanczos": 3 * USUAL_MODES * s.response_share * s.vector,
         # A spectrum and its product with W, and the source and the result of one pass of the FFT.
         "isolation": 4 * s.isolation,
         "exact exchange": copy + _pairs(s) if s.q_points else 0,
@@ -143,6 +143,8 @@ def _lent(s: Sizes, scheme: Scheme) -> float:
     space, residuals, spare = (rows * s.row for rows in (2 * _search_space(s), s.bands, 1.5 * s.bands))
     spare += s.bands * s.row * bool(s.multipoles)  # the projectors' part of the residuals
     gradients = (3.2 if s.compiled else 4) * s.spins * s.values
+    if s.kinds > 1:  # five components, of which the kernels keep only the sticks that a finer grid has in the sphere
+        gradients = (5 * min(1.25 * (s.field / s.values) ** (2 / 3), 0.8) if s.compiled else 4) * s.spins * s.values
     changes = 0 if scheme.is_quasi_newton else gradients
     return s.solvers * (space + residuals + spare) + max(gradients - space, 0) + max(changes - residuals, 0)
 
@@ -169,14 +171,14 @@ def _of_threads(s: Sizes) -> float:
 
 def _secants(s: Sizes, scheme: Scheme, steps: int) -> float:
     # Three vectors, each whole in single precision, with its resolved part in double.
-    secant = 3 * (0.5 + s.response_share) * s.spins * s.field
+    secant = 3 * (0.5 + s.response_share) * s.vector
     most = min(HISTORY, max(HISTORY_BYTES // secant, LEAST_HISTORY))
     return secant * min(steps, scheme.history if scheme.is_quasi_newton and scheme.history is not None else most)
 
 
 def _warm_start(s: Sizes) -> float:
     sets = ORBITALS_KEPT if ORBITALS_KEPT * s.orbitals < ORBITAL_BYTES else 2
-    return sets * s.orbitals + 3 * POTENTIALS_KEPT * s.spins * s.field
+    return sets * s.orbitals + 3 * POTENTIALS_KEPT * s.vector
 
 
 def _search_space(s: Sizes) -> int:

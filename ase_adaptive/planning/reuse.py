@@ -16,6 +16,7 @@ from ase_adaptive.parameters import KEYWORDS, RUNTIME_KEYWORDS, Settings, Stale,
 from ase_adaptive.planning.choices import KeptChoices
 from ase_adaptive.planning.choices.discretisation import mesh_still_serves
 from ase_adaptive.planning.plan import Plan
+from ase_adaptive.xc import get_functional
 
 # Å. Geometries this close are the same one: ASE itself overlooks changes in the last bits.
 SAME_GEOMETRY = 1e-13
@@ -54,6 +55,7 @@ def same_electrons(before: Plan | None, now: Plan) -> bool:
         and [pseudo.digest for pseudo in a.pseudos] == [pseudo.digest for pseudo in b.pseudos]
         and (a.spins, a.filling.electrons, a.filling.moment) == (b.spins, b.filling.electrons, b.filling.moment)
         and np.array_equal(a.moments, b.moments)
+        and get_functional(before.settings.xc).uses_tau == get_functional(now.settings.xc).uses_tau
         and [(site.atom, site.shell) for site in a.hubbard] == [(site.atom, site.shell) for site in b.hubbard]
     )
 

@@ -23,6 +23,7 @@ from ase_adaptive.scf.problem import EIGENSOLVER_SHARE
 from ase_adaptive.scf.response import RESPONSE_RADIUS
 from ase_adaptive.scf.stopping import forces_per_root_energy
 from ase_adaptive.terms.isolation import COARSE_SPACING, STENCIL
+from ase_adaptive.xc import get_functional
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Sizes:
     # Counts.
     threads: int
     spins: int
+    kinds: int  # of fields for each spin: the density, and for a meta-GGA τ
     kpoints: int  # irreducible, of all ranks
     blocks: int
     group: int  # the ranks that divide the plane waves of each of them
@@ -58,6 +60,11 @@ class Sizes:
     compiled: bool  # whether the job is large enough for compiled kernels
     mixed: bool  # whether single precision may be used
     single: bool  # whether it lasts to the end of the SCF
+
+    @property
+    def vector(self) -> float:
+        """Bytes of the fields of one mixed vector."""
+        return self.kinds * self.spins * self.field
 
     @property
     def row(self) -> float:
@@ -106,6 +113,7 @@ def sizes_of(choices: Choices, crystal: Crystal, settings: Settings, threads: in
     return Sizes(
         threads=threads,
         spins=choices.spins,
+        kinds=1 + get_functional(settings.xc).uses_tau,
         kpoints=len(points),
         blocks=blocks,
         group=group,

@@ -9,7 +9,7 @@ import numpy as np
 
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.numerics.radial import BesselTransform
-from ase_adaptive.pseudo.base import AtomicOrbital, Pseudopotential
+from ase_adaptive.pseudo.base import AtomicOrbital, Pseudopotential, RadialFunction
 
 # The kinetic energy that may lie above the cutoff, in Hartree for each valence electron.
 TAIL_PER_ELECTRON = 1e-4
@@ -24,6 +24,8 @@ AUGMENTED_TAIL_PER_ELECTRON, AUGMENTED_WINDOW = 1.5e-3, 1.1
 AUGMENTED_CUTOFFS = range(15, 101)
 # The norm, in atomic units, of the part of a smooth core density that may lie beyond the cutoff of the density.
 LOST_CORE = 2e-3
+# A core that is cut off rings through the vacuum as this over r². More would make a meta-GGA's energy rugged there.
+CORE_RINGING = 5e-6
 WAVE_NUMBER_STEP = 0.04
 WAVE_NUMBERS = np.arange(0.0, 39.99, WAVE_NUMBER_STEP)
 
@@ -84,3 +86,10 @@ def cutoff_of_core_density(core: BesselTransform) -> float:
     spectrum = (q * core.form_factor(q)) ** 2 / (2 * np.pi**2)
     lost = np.sqrt(np.cumsum(spectrum[::-1])[::-1] * q[1])
     return 10.0 * math.ceil(q[lost > LOST_CORE].max(initial=0.0) ** 2 / 20)
+
+
+def cutoff_against_ringing(core: RadialFunction, most: float) -> float:
+    """The lowest cutoff of the density, in steps of 10 Hartree and up to ``most``, at which this core hardly rings."""
+    q = WAVE_NUMBERS[::5][WAVE_NUMBERS[::5] ** 2 / 2 <= most]
+    is_loud = abs(q * core.form_factor(q)) / (2 * np.pi**2) > CORE_RINGING
+    return min(10.0 * math.ceil(q[is_loud].max(initial=0.0) ** 2 / 20), most)

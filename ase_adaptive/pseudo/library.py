@@ -17,7 +17,7 @@ from ase_adaptive.pseudo.protocol_tables import Pick, column_for, picks, protoco
 from ase_adaptive.pseudo.suitability import depends_on_orbitals
 from ase_adaptive.warnings import FunctionalMismatchWarning
 from ase_adaptive.xc import get_functional
-from ase_adaptive.xc.hybrids import PARENT, is_hybrid
+from ase_adaptive.xc.hybrids import PARENT
 
 Source = str | os.PathLike[str]
 Choice = Source | Mapping[Any, Source]
@@ -74,12 +74,10 @@ def _sources(symbols: Sequence[str], choice: Choice) -> list[tuple[str, str]]:
 def functional_warnings(pseudos: Sequence[Pseudopotential], functional: str) -> Iterator[Warning]:
     """One for each functional, other than the calculation's, that pseudopotentials were made for."""
     foreign: dict[str, list[str]] = {}
+    # No table is made for a meta-GGA or a hybrid.
+    usual = PARENT if depends_on_orbitals(get_functional(functional)) else None
     for pseudo in dict.fromkeys(pseudos):
-        if pseudo.functional not in (
-            None,
-            normalised_functional(functional),
-            PARENT if is_hybrid(functional) else None,
-        ):
+        if pseudo.functional not in (None, normalised_functional(functional), usual):
             foreign.setdefault(str(pseudo.functional), []).append(f"{pseudo.symbol} ({pseudo.name})")
     for made_for, names in foreign.items():
         yield FunctionalMismatchWarning(

@@ -1,5 +1,7 @@
 """The kinetic energy density of the smooth orbitals, τ = ½ Σ f |∇ψ|², as a component of the mixed vector."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ase_adaptive.basis.atomic_fields import AtomicField, Sites
@@ -11,12 +13,16 @@ from ase_adaptive.electrons.bands import Bands
 from ase_adaptive.electrons.density import orbital_squares
 from ase_adaptive.electrons.fields import TAU
 from ase_adaptive.numerics.arrays import Array, Complex, Real
+from ase_adaptive.numerics.special import erfc
 from ase_adaptive.pseudo.atom_tau import atom_tau
+from ase_adaptive.pseudo.base import RadialFunction
 from ase_adaptive.runtime.threads import Team
 from ase_adaptive.terms.base import sum_over_blocks
 
 # The stress holds four copies of so many orbitals.
 ROWS_AT_ONCE = 32
+# The transform of a core's τ is halved at this share of the grid's largest wave number, so many widths before it.
+TAPER_MIDDLE, TAPER_WIDTHS = 0.75, 2.7
 
 
 class KineticEnergyDensity:
@@ -48,6 +54,34 @@ class KineticEnergyDensity:
 
     def model_kernel(self, change: Real) -> Real:
         return np.zeros_like(change)
+
+
+@dataclass(frozen=True)
+class Tapered:
+    """A spherical function whose transform ends smoothly at the wave number ``end``."""
+
+    radial: RadialFunction
+    end: float
+    l: int = 0
+
+    def form_factor(self, q: Real) -> Real:
+        return self.radial.form_factor(q) * self._window(q)[0]
+
+    def slope(self, q: Real) -> Real:
+        window, d_window = self._window(q)
+        return self.radial.slope(q) * window + self.radial.form_factor(q) * d_window
+
+    def _window(self, q: Real) -> tuple[Real, Real]:
+        """½ erfc((q² − q₀²) / w), whose ringing dies like a Gaussian, and its derivative by q²."""
+        middle = (TAPER_MIDDLE * self.end) ** 2
+        width = (self.end**2 - middle) / TAPER_WIDTHS
+        x = (q * q - middle) / width
+        return erfc(x) / 2, -np.exp(-x * x) / (np.sqrt(np.pi) * width)
+
+
+def core_tau(sites: Sites) -> AtomicField:
+    """Simply cut off, its series would ring through the vacuum, outweigh the orbitals' τ there, and make α noise."""
+    return AtomicField(sites, lambda pseudo: pseudo.core_tau and Tapered(pseudo.core_tau, sites.grid.radius))
 
 
 def gradient_tensor(bands: Bands, potential: Complex) -> Real:

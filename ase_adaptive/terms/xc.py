@@ -14,7 +14,7 @@ from ase_adaptive.numerics.arrays import Complex, Real
 from ase_adaptive.runtime.threads import Team
 from ase_adaptive.terms.base import Contribution, Term
 from ase_adaptive.terms.density_matrices import DensityMatrices
-from ase_adaptive.terms.tau import KineticEnergyDensity, gradient_tensor
+from ase_adaptive.terms.tau import KineticEnergyDensity, core_tau, gradient_tensor
 from ase_adaptive.xc import Functional
 from ase_adaptive.xc.at_points import differentiate, differentiate_many, respond
 from ase_adaptive.xc.odd_extension import OddExtension
@@ -41,10 +41,8 @@ class ExchangeCorrelation(Term):
         self._grid, self._functional, self._team = sites.grid, functional, team
         if any(pseudo.core or pseudo.augmentation for pseudo in sites.structure.species):
             self._functional = OddExtension(functional)
-        self._cores = [AtomicField(sites, lambda pseudo: pseudo.core)]
-        if tau:
-            self.components = [tau]
-            self._cores.append(AtomicField(sites, lambda pseudo: pseudo.core_tau))
+        self._cores = [AtomicField(sites, lambda pseudo: pseudo.core), *([core_tau(sites)] if tau else [])]
+        self.components = [tau] if tau else []
         self._excluded = None if all(species.augmentation.in_xc for species in matrices.species) else matrices
         self._last: tuple[Fields, Contribution, Real] | None = None
 

@@ -30,10 +30,10 @@ THOMAS_FERMI = 0.3 * (3 * pi**2) ** (2 / 3)  # the uniform gas has τ = THOMAS_F
 ETA, DAMPING = 1e-3, 0.361**-4
 H0, K1, A1, MU = 1.174, 0.065, 4.9479, 10 / 81
 B1, B2, B3, CHI, SPIN_DECAY = 0.0285764, 0.0889, 0.125541, 0.12802585262625815, 2.363
-# A departure from the paper. Where a thin density has no gradient, as midway between the images of a molecule,
-# ∂e/∂τ grows as ρ^(−1/3), and below −1 it would make the kinetic energy negative. This much in the denominator of α
-# stops that growth. It is the τ of a uniform gas of 5e-7 electrons per Bohr³.
-LEAST_TAU = 1e-10
+# A departure from the paper: the denominator of α levels off at this τ, that of a gas of 6e-5 electrons per Bohr³.
+# In thinner densities α is the noise of the plane waves, and would make the energy too rugged for an SCF to end. And
+# where such a density has no gradient, ∂e/∂τ would grow as ρ^(−1/3) until the kinetic energy is negative.
+LEAST_TAU = 3e-7
 
 
 @dataclass(frozen=True)
@@ -192,9 +192,11 @@ class R2SCAN:
         """α = (τ − τ_W) / (d_s τ_TF + η τ_W), with τ_W = σ / 8ρ."""
         per_sigma, uniform = 0.125 / rho, THOMAS_FERMI * rho * root * root
         weizsaecker = sigma * per_sigma
-        inverse = 1 / (uniform * kinetic.value + ETA * weizsaecker + self.least_tau)
+        denominator = uniform * kinetic.value + ETA * weizsaecker
+        inverse = 1 / sqrt(denominator * denominator + self.least_tau**2)
         alpha = (tau - weizsaecker) * inverse
-        by_weizsaecker, by_uniform = -(1 + ETA * alpha) * inverse, -alpha * inverse * uniform
+        by_denominator = -alpha * inverse * (denominator * inverse)
+        by_weizsaecker, by_uniform = ETA * by_denominator - inverse, by_denominator * uniform
         d_log_rho = 5 / 3 * kinetic.value * by_uniform - weizsaecker * by_weizsaecker
         return Varying(alpha, d_log_rho, by_uniform * kinetic.d_zeta, by_weizsaecker * per_sigma, inverse)
 

@@ -82,7 +82,7 @@ def test_a_molecule_has_no_images_and_d4_sees_its_charge(kind):
 
 
 def test_every_name_that_we_pass_on_is_known(kind):
-    for xc in ("PBE", "PBEsol", "revPBE", "RPBE", *("+".join(parts) for parts in METHODS)):
+    for xc in ("PBE", "PBEsol", "revPBE", "RPBE", "r2SCAN", *("+".join(parts) for parts in METHODS)):
         check_dispersion(kind, xc)
 
 

@@ -30,7 +30,8 @@ def test_r2scan_matches_libxc(pylibxc, points):
     assert_allclose(values.d_sigma * total ** (4 / 3), vsigma * total ** (4 / 3), rtol=1e-8, atol=1e-12)
     assert_allclose(values.d_tau * total ** (1 / 3), vtau * total ** (1 / 3), rtol=1e-8, atol=1e-12)
     # The floor under α's denominator matters only where there is next to no energy.
-    assert_allclose(get_functional("r2SCAN").evaluate(rho, sigma, tau).energy, zk[0] * total, rtol=1e-9, atol=1e-9)
+    shift = abs(get_functional("r2SCAN").evaluate(rho, sigma, tau).energy - values.energy)
+    assert shift.max() < 3e-7 and (shift < 1e-7 * abs(values.energy))[rho.min(axis=0) > 1e-2].all()
 
 
 def test_response_of_r2scan_matches_that_of_libxc(pylibxc, points):
@@ -81,5 +82,5 @@ def test_the_potential_of_tau_stays_moderate_in_a_flat_thin_density():
     """In the empty channel of a hydrogen atom, midway between its images."""
     rho = np.array([[1.0], [0.0]]) * np.geomspace(1e-14, 1e-2, 200)
     arguments = rho, np.zeros((3, 200)), 0 * rho
-    assert get_functional("r2SCAN").evaluate(*arguments).d_tau.min() > -4
+    assert get_functional("r2SCAN").evaluate(*arguments).d_tau.min() > -1
     assert R2SCAN(least_tau=0).evaluate(*arguments).d_tau.min() < -100

@@ -15,6 +15,7 @@ from ase_adaptive.parameters import Settings, is_path
 from ase_adaptive.planning.sampling import MeshChoice, PointList, resolve_kpts
 from ase_adaptive.planning.vacuum import finite_axes
 from ase_adaptive.pseudo.base import Pseudopotential
+from ase_adaptive.pseudo.cutoff import cutoff_against_ringing
 from ase_adaptive.xc import get_functional
 
 # Å. More than the displacements of finite differences and frozen phonons.
@@ -70,6 +71,9 @@ def choose_density_cutoff(ecut: float, settings: Settings, pseudos: tuple[Pseudo
             )
         return max(settings.ecut_density / Hartree, 4 * ecut)
     least = max(4 * ecut, *(pseudo.least_ecut_density for pseudo in pseudos))
+    if get_functional(settings.xc).uses_tau:
+        held = 4 * TAU_REFINEMENT**2 * ecut  # by the grid that it has anyway
+        least = max([least, *(cutoff_against_ringing(p.core, held) for p in dict.fromkeys(pseudos) if p.core)])
     if all(pseudo.density_over_ecut == 4 for pseudo in pseudos):
         return least
     wanted = max(pseudo.density_over_ecut * pseudo.ecut for pseudo in pseudos)
@@ -81,7 +85,7 @@ def choose_shape(
 ) -> Shape:
     radius, of_density = math.sqrt(2 * ecut), math.sqrt(2 * ecut_density)
     uses_tau = get_functional(settings.xc).uses_tau
-    wanted = max(of_density * (TAU_REFINEMENT if uses_tau else 1), math.sqrt(2 * (settings.ecut_xc or 0) / Hartree))
+    wanted = max(of_density, uses_tau * 2 * TAU_REFINEMENT * radius, math.sqrt(2 * (settings.ecut_xc or 0) / Hartree))
     if 2 * sphere_extent(cell, wanted).max() > LONGEST_GRID:
         raise BadInput(
             f"The FFT grid would have more than {LONGEST_GRID:,} points along an axis. Check that ecut is in eV and "
