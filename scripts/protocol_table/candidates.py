@@ -15,7 +15,7 @@ from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.pseudo.download import cached_path, is_installed, local_file
 from ase_adaptive.pseudo.files import read_pseudopotential
 from benchmarks.reference_crystals import Fit
-from scripts.protocol_table.checks import FOR_VOLUMES, Checks, Cutoffs
+from scripts.protocol_table.checks import Checks, Cutoffs
 
 # The column of each table among the published fits.
 FITTED = {"gpaw": "gpaw_v0", "sssp-precision": "sssp_precision_v0", "jth": "jth_v0", "pseudodojo-0.5": "dojo05_v0"}
@@ -23,7 +23,7 @@ FITTED = {"gpaw": "gpaw_v0", "sssp-precision": "sssp_precision_v0", "jth": "jth_
 HINT_SLACK = 1.1
 # What counts as converged: the cutoffs of the best protocol, or this much more than the data set asks for.
 CONVERGED = 1.3
-# For GPAW's files without fits, which are compared with its default ones or else with all-electron volumes.
+# GPAW's newer files have no fits, so they are compared with its default ones.
 COMPARED_AT, COMPARED_IN = Cutoffs(900.0, 3600.0), ("sc", "XO", "XO2")
 
 
@@ -84,10 +84,8 @@ class Candidate:
         """The mean size of the error of its volumes, in per cent. Infinite if it is not known."""
         if errors := list(self._published(self.table).values()):
             return float(np.mean(np.abs(errors)))
-        if not (self.file and is_installed(self.entry.family) and self.fits):
+        if not (self.file and self.table in tables.GPAW_VARIANTS and (default := self._published("gpaw"))):
             return math.inf
-        if not (default := self._published("gpaw")):
-            return _size(self.checks.volume_error(self.fits["fcc"], self.file, COMPARED_AT, FOR_VOLUMES))
         # The default's published errors, moved by what this file changes.
         files = self.file, local_file(tables.TABLES["gpaw"]["PBE"].entries[self.entry.symbol])
         own, theirs = (

@@ -4,7 +4,7 @@ import json
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
@@ -18,12 +18,10 @@ from ase_adaptive.parameters.protocols import ECUT_SMOOTHING, Protocol
 from ase_adaptive.planning.assembly import assemble
 from ase_adaptive.planning.plan import make_plan
 from ase_adaptive.runtime.threads import Team
-from benchmarks.reference_crystals import SMEARING, Fit, free_energy
+from benchmarks.reference_crystals import Fit, free_energy
 
 # Å⁻¹ and eV. The error of so coarse a mesh cancels between two cutoffs, and nearly so between two data sets.
-FOR_DIFFERENCES = {"kpts": {"spacing": 0.7}, "smearing": ("gaussian", 0.4)}
-# Good to a few tenths of a per cent of the volume.
-FOR_VOLUMES = {"kpts": {"spacing": 0.3}, "smearing": SMEARING}
+COARSE = {"kpts": {"spacing": 0.7}, "smearing": ("gaussian", 0.4)}
 STRAIN = 0.03
 # Å. The cube in which an atom is moved over the grid.
 EDGE = 2.6
@@ -39,8 +37,8 @@ class Checks:
         lines = path.read_text().splitlines() if path.exists() else []
         self._path, self._saved = path, dict(map(json.loads, lines))
 
-    def volume_error(self, fit: Fit, file: Path, cutoffs: Cutoffs, sampling: dict[str, Any] = FOR_DIFFERENCES) -> float:
-        """In per cent: the pressure at the all-electron volume, over the bulk modulus. NaN if an SCF fails."""
+    def volume_error(self, fit: Fit, file: Path, cutoffs: Cutoffs) -> float:
+        """In per cent: the pressure at the all-electron volume over the bulk modulus, on a coarse mesh. NaN on failure."""
 
         def measure() -> float:
             calc = AdaptiveDFT(
@@ -51,7 +49,7 @@ class Checks:
                 maxiter=30,
                 txt=None,
                 **cutoffs._asdict(),
-                **sampling,
+                **COARSE,
             )
             volume = float(fit["ae_v0"])
             try:
@@ -60,7 +58,7 @@ class Checks:
                 return np.nan
             return 100 * (small - large) / (2 * STRAIN * volume * float(fit["ae_b0"]) * GPa)
 
-        return self._once(measure, file, fit["structure"], *cutoffs, sampling["kpts"]["spacing"])
+        return self._once(measure, file, fit["structure"], *cutoffs)
 
     def force_on_grid(self, symbol: str, file: Path, protocol: Protocol) -> float:
         """In eV/Å: how much the force of exchange and correlation on a free atom's density varies over the grid."""
