@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 from ase.data import atomic_numbers
 from ase.units import GPa
-from reference_crystals import SMEARING, Fit, crystal, equilibrium_volume, read_fits
+from reference_crystals import SMEARING, VOLUMES, Fit, crystal, equilibrium_volume, free_energy, read_fits
 
 from ase_adaptive import AdaptiveDFT
 
@@ -27,8 +27,8 @@ PROTOCOLS = ("fast", "balanced", "precise")
 UNARIES, OXIDES = ("fcc", "bcc", "sc", "diamond"), ("XO", "XO2", "X2O")
 SEED, COUNT = 0, 40
 SPACING, REFINED = 0.15, 0.1
-# Only energies are fitted.
-ENERGY_ONLY = {"energy": 3e-6, "forces": 1.0, "stress": 1.0}
+# The SCF's error may move the volume by this share. Three volumes span 6%.
+SCF_ERROR = 3e-4
 
 
 def drawn(fits: dict[str, Fit]) -> list[str]:
@@ -52,8 +52,11 @@ def calculator(protocol: str, spacing: float, convergence: dict[str, float]) -> 
 
 def volume_error(fit: Fit, protocol: str, spacing: float) -> float:
     """In per cent."""
-    exact = float(fit["ae_v0"])
-    return 100 * (equilibrium_volume(fit, exact, calculator(protocol, spacing, ENERGY_ONLY)) / exact - 1)
+    exact, modulus = float(fit["ae_v0"]), float(fit["ae_b0"]) * GPa
+    calc = calculator(protocol, 4 * spacing, {"energy": SCF_ERROR * 0.06 * modulus * exact, "forces": 1, "stress": 1})
+    free_energy(fit, VOLUMES[0] * exact, calc)  # a coarse mesh gives a cheap start
+    calc.set(kpts={"spacing": spacing})
+    return 100 * (equilibrium_volume(fit, exact, calc) / exact - 1)
 
 
 def mesh_errors(fit: Fit) -> dict[str, list[float]]:

@@ -98,9 +98,11 @@ TABLES: dict[str, dict[str, Family]] = {
     "jth": {xc: _jth(xc.lower()) for xc in ("PBE", "PBEsol", "LDA")},
     "gpaw": {xc: _gpaw(xc) for xc in ("PBE", "LDA", "RPBE", "revPBE")},
 }
-# The newer files of gpaw-data, which carry a tag. Only the protocols ask for them by name.
-GPAW_VARIANTS = {f"gpaw-{tag}": {xc: _gpaw(f"{tag}.{xc}") for xc in ("PBE", "LDA")} for tag in ("v2", "v3", "14")}
-ALL_TABLES = TABLES | GPAW_VARIANTS
+# The files of gpaw-data that carry a tag, which only the protocols ask for by name. The light ones have that many
+# valence electrons, fewer than the default.
+GPAW_NEWER = {f"gpaw-{tag}": {xc: _gpaw(f"{tag}.{xc}") for xc in ("PBE", "LDA")} for tag in ("v2", "v3", "14")}
+GPAW_LIGHT = {f"gpaw-{n}": {xc: _gpaw(f"{n}.{xc}") for xc in TABLES["gpaw"]} for n in (1, 2, 5, 6, 7, 8, 9, 10, 11)}
+ALL_TABLES = TABLES | GPAW_NEWER | GPAW_LIGHT
 FAMILIES = {family.folder: family for families in ALL_TABLES.values() for family in families.values()}
 
 

@@ -24,13 +24,15 @@ HEADING = f"""\
 # with PBE, and its table for each of: {", ".join(COLUMNS)}.
 # {UNCHECKED} marks a data set that is unchecked, and {NONE} that there is none.
 """
-INSTALLED = ("gpaw", *tables.GPAW_VARIANTS)
+INSTALLED = ("gpaw", *tables.GPAW_NEWER, *tables.GPAW_LIGHT)
 # Where no error is known, the first that suits the cutoff is taken.
 FETCHED = ("sssp-precision", "sssp-efficiency", "jth", "pseudodojo-0.5")
 # eV/Å, for a free atom: a quarter of what a rigid shift may change the forces of a structure by.
 FORCE_ON_GRID = {"fast-1": 2.5e-3, "balanced-1": 7.5e-4, "precise-1": 2.5e-4}
 # Per cent of the volume that a data set must gain if it is not GPAW's default, which is installed and quick.
 WORTH_ANOTHER = 0.03
+# Per cent of the volume that fast gives for a light file, with its fewer bands.
+WORTH_LIGHT = 0.2
 # Per cent of the volume that are added for each time that the force on the grid passes its limit.
 ROUGHNESS = 0.2
 
@@ -39,7 +41,8 @@ def best(candidates: list[Candidate], protocol: Protocol, by_hints: bool = False
     """The checks can only add to an error, so a candidate that cannot win is spared them."""
 
     def least_cost(candidate: Candidate) -> float:
-        return candidate.converged_error + WORTH_ANOTHER * (candidate.table != "gpaw")
+        preference = -WORTH_LIGHT if candidate.is_light else WORTH_ANOTHER * (candidate.table != "gpaw")
+        return candidate.converged_error + preference
 
     def cost(candidate: Candidate) -> float:
         excess = max(candidate.force_on_grid(protocol) / FORCE_ON_GRID[protocol.name] - 1, 0)
@@ -59,6 +62,8 @@ def row(candidates: list[Candidate], protocol: Protocol) -> list[str]:
     """A functional keeps the table of PBE if that serves it, or else takes the best that does, going by the hints."""
     if protocol.name.startswith("fast"):
         candidates = [candidate for candidate in candidates if is_installed(candidate.entry.family)]
+    else:
+        candidates = [candidate for candidate in candidates if not candidate.is_light]
     if (usual := best(candidates, protocol)) is None:
         return []
     error = usual.converged_error

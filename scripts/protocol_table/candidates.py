@@ -23,8 +23,8 @@ FITTED = {"gpaw": "gpaw_v0", "sssp-precision": "sssp_precision_v0", "jth": "jth_
 HINT_SLACK = 1.1
 # What counts as converged: the cutoffs of the best protocol, or this much more than the data set asks for.
 CONVERGED = 1.3
-# GPAW's newer files have no fits, so they are compared with its default ones.
-COMPARED_AT, COMPARED_IN = Cutoffs(900.0, 3600.0), ("sc", "XO", "XO2")
+# GPAW's tagged files have no fits, so they are compared with its default ones. The light ones need less.
+COMPARED_IN, NEWER_AT, LIGHT_AT = ("sc", "XO", "XO2"), Cutoffs(900.0, 3600.0), Cutoffs(500.0, 2000.0)
 
 
 @dataclass(eq=False)
@@ -51,6 +51,10 @@ class Candidate:
     @property
     def is_refused(self) -> bool:
         return self.file is not None and self.pseudo is None
+
+    @property
+    def is_light(self) -> bool:
+        return self.table in tables.GPAW_LIGHT
 
     @property
     def serves_orbital_dependence(self) -> bool:
@@ -84,12 +88,13 @@ class Candidate:
         """The mean size of the error of its volumes, in per cent. Infinite if it is not known."""
         if errors := list(self._published(self.table).values()):
             return float(np.mean(np.abs(errors)))
-        if not (self.file and self.table in tables.GPAW_VARIANTS and (default := self._published("gpaw"))):
+        if not (self.file and is_installed(self.entry.family) and (default := self._published("gpaw"))):
             return math.inf
         # The default's published errors, moved by what this file changes.
         files = self.file, local_file(tables.TABLES["gpaw"]["PBE"].entries[self.entry.symbol])
+        cutoffs = LIGHT_AT if self.is_light else NEWER_AT
         own, theirs = (
-            np.array([self.checks.volume_error(self.fits[name], file, COMPARED_AT) for name in COMPARED_IN])
+            np.array([self.checks.volume_error(self.fits[name], file, cutoffs) for name in COMPARED_IN])
             for file in files
         )
         before = np.array([default[name] for name in COMPARED_IN])

@@ -49,7 +49,7 @@ def boxed(atoms):
 @pytest.mark.parametrize(
     ("word", "cutoffs", "spacing", "convergence"),
     [
-        ("fast", [500, 2000, 2600], 0.25, [1e-5, 3e-3, 3e-4]),
+        ("fast", [500, 2000, 2600], 0.25, [1e-5, 5e-3, 5e-4]),
         ("balanced", [700, 3500, 4400], 0.2, [1e-6, 1e-3, 1e-4]),
         ("precise", [1250, 6000, 8000], 0.15, [1e-6, 3e-4, 5e-5]),
     ],
