@@ -3,7 +3,7 @@
     python benchmarks/protocols.py shift   how far a rigid shift of 0.05 Å changes the forces
     python benchmarks/protocols.py speed   the time of four jobs against that with PseudoDojo at its default cutoff
 
-The jobs keep their own meshes and smearings. A time is that of energy and forces, without the imports, and the better of
+The jobs keep their own meshes and smearings. A time is that of energy and forces, without the imports, and the best of
 --rounds. The first round also compiles the kernels.
 """
 

@@ -38,7 +38,7 @@ class Checks:
         self._path, self._saved = path, dict(map(json.loads, lines))
 
     def volume_error(self, fit: Fit, file: Path, cutoffs: Cutoffs) -> float:
-        """In per cent: the pressure at the all-electron volume over the bulk modulus, on a coarse mesh. NaN on failure."""
+        """In per cent: the pressure at the all-electron volume over the bulk modulus, on a coarse mesh. Or NaN."""
 
         def measure() -> float:
             calc = AdaptiveDFT(
