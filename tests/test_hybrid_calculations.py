@@ -11,6 +11,8 @@ from ase.calculators.calculator import CalculatorSetupError, InputError, SCFErro
 
 from ase_adaptive import AdaptiveDFT
 from tests.calculations import WHOLE_CALCULATIONS, aluminium, calculator, hydrogen, silicon
+from tests.runtime.test_mpi import mpiexec  # noqa: F401
+from tests.runtime.test_shared_blocks import on_ranks
 from tests.test_accuracy import read_case
 
 pytestmark = WHOLE_CALCULATIONS
@@ -124,3 +126,19 @@ def test_the_plan_has_the_exchange_and_its_memory():
         atoms.get_potential_energy()
     atoms.center(vacuum=5, axis=2)
     assert calculator(xc="PBE0").describe(atoms)["exchange"]["singularity"] == "wigner-seitz"
+
+
+def radical():
+    """Two blocks, so that two of three ranks divide one of them."""
+    atoms = Atoms("H3", [(0, 0, 0), (0.2, 0.1, 0.8), (0.9, 0.3, 1.5)], cell=(3, 3, 3.5), pbc=True, magmoms=(0, 0, 1))
+    atoms.calc = calculator(xc="HSE06", pseudopotentials="gpaw", kpts=(1, 1, 1))
+    others = atoms.get_stress(), atoms.calc.fixed_density(kpts=[(0.2, 0, 0)], nbands=3).get_eigenvalues()
+    return np.concatenate([[atoms.get_potential_energy()], atoms.get_forces().ravel(), *others])
+
+
+def test_ranks_give_the_serial_result(mpiexec, tmp_path):  # noqa: F811
+    script = "from tests.test_hybrid_calculations import radical\nreport(results=radical())"
+    first, *others = (found["results"] for found in on_ranks(script, tmp_path, mpiexec, 3))
+    expected = radical()
+    assert others == [first, first] and first == pytest.approx(expected, abs=5e-4)
+    assert first[0] == pytest.approx(expected[0], abs=3e-6)

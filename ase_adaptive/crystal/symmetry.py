@@ -53,6 +53,12 @@ class Symmetry:
         vectors = vectors[self.shift_images].mean(axis=0)
         return (vectors[self.images] @ self.cartesian_rotations).mean(axis=0)
 
+    @cached_property
+    def forbids_forces(self) -> bool:
+        """But for one that is the same on all atoms."""
+        push = self.average_vectors(np.sin(np.arange(3.0 * self.images.shape[1]) ** 2 + 1).reshape(-1, 3))
+        return bool(abs(push - push.mean(axis=0)).max() < 1e-10)
+
     def average_tensor(self, tensor: Real) -> Real:
         rotations = self.cartesian_rotations
         return (rotations.transpose(0, 2, 1) @ (tensor + tensor.T) @ rotations).mean(axis=0) / 2

@@ -161,6 +161,13 @@ class Pointer:
     def vector(self, offset: Value | int, lanes: int) -> Value:
         return Value(recorder.builder.load(self._to(offset, ir.VectorType(self.element, lanes)), align=4))
 
+    def prefetch(self, offset: Value | int) -> None:
+        """Start loading that cache line. An address past the array does no harm."""
+        builder, address = recorder.builder, self._to(offset, ir.IntType(8))
+        kind, name = ir.FunctionType(ir.VoidType(), [address.type, INT32, INT32, INT32]), "llvm.prefetch.p0"
+        function = builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
+        builder.call(function, [address, INT32(0), INT32(3), INT32(1)])
+
     def _to(self, offset: Value | int, kind: ir.Type) -> ir.Value:
         return recorder.builder.bitcast((self + offset).node, kind.as_pointer())
 

@@ -29,6 +29,8 @@ def inherited_keywords(
         given.add("fixmagmom")
     if changes.magmoms is not None or present["fixmagmom"] is not False:
         given.add("spinpol")
+    if "xc" in given and present["xc"] != contents.stored.get("xc"):
+        given.add("exchange")
     if changes.pbc:
         given.add("electrostatics")
     if given & {"ecut", "pseudopotentials"}:
@@ -57,4 +59,6 @@ def _for_smaller_cell(keywords: dict[str, Any], share: float) -> dict[str, Any]:
 def _needs_its_cell(name: str, value: Any) -> bool:
     if name == "kpts":
         return not isinstance(value, Mapping) or "size" in value
+    if name == "exchange":
+        return "qpts" in (value or {})
     return name == "nbands" or (isinstance(value, Mapping) and any(str(key).isdecimal() for key in value))

@@ -12,6 +12,7 @@ from ase_adaptive.planning.magnetism import has_own_moments, magnetic_elements
 from ase_adaptive.planning.vacuum import finite_axes
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.pseudo.elements import unpaired_by_hund
+from ase_adaptive.xc.hybrids import is_hybrid
 
 # Any two of these form a triplet, as O₂ does.
 CHALCOGENS = {"O", "S", "Se", "Te"}
@@ -44,9 +45,9 @@ def suggested_moments(atoms: Atoms, pseudos: Sequence[Pseudopotential], charge: 
 
 
 def ground_state_matters(atoms: Atoms, settings: Settings) -> bool:
-    """With U, and in an atom or a molecule with spin. Elsewhere a search is seldom set off, and then mostly in vain."""
+    """With U, and with spin in a molecule or with a hybrid. Elsewhere a search is rare, and then mostly in vain."""
     symbols = atoms.get_chemical_symbols()
     if any(site.u and (isinstance(site.target, int) or site.target in symbols) for site in settings.hubbard):
         return True
     has_spin = settings.spinpol or settings.fixmagmom or atoms.get_initial_magnetic_moments().any()
-    return bool(settings.spinpol is not False and has_spin and finite_axes(atoms).all())
+    return bool(settings.spinpol is not False and has_spin and (finite_axes(atoms).all() or is_hybrid(settings.xc)))

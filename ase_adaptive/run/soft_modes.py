@@ -18,6 +18,8 @@ from ase_adaptive.warnings import SaddleWarning
 
 # eV. What a functional adds to U, at most: with PBE an atom of O gains about 1 eV × tr δn² / 2 by not being round.
 OWN_ATTRACTION = 1.0
+# eV. What all of exact exchange would add in a d or f shell: a quarter of it acts like a U of about 4.
+EXCHANGE_ATTRACTION = 16.0
 # Eigenvalues of an occupation matrix this close form one level. Covalency alone leaves it this near to 0 or 1.
 SAME_LEVEL, NEARLY_WHOLE = 0.01, 0.18
 # A mesh can step over the Fermi surface, and so over most of the gain. A metal with an open level warns from this one.
@@ -74,10 +76,11 @@ class SoftModes:
 def attracted_shells(plan: Plan) -> list[HubbardSite]:
     """All that have a shape, each with its U and the functional's own attraction."""
     given = {(site.atom, site.shell): site.u for site in plan.choices.hubbard}
+    exact = EXCHANGE_ATTRACTION * plan.choices.exchange.fraction if plan.choices.exchange else 0.0
     sites = (
-        HubbardSite(atom, shell, OWN_ATTRACTION / Hartree + given.get((atom, shell), 0.0))
+        HubbardSite(atom, n, (OWN_ATTRACTION + exact * (shell.radial.l > 1)) / Hartree + given.get((atom, n), 0.0))
         for atom, pseudo in enumerate(plan.choices.pseudos)
-        for shell in range(len(projection_shells(pseudo)))
+        for n, shell in enumerate(projection_shells(pseudo))
     )
     return [site for site in sites if _can_order(site, plan)]
 

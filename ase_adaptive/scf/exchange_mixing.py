@@ -1,28 +1,30 @@
 """How far a frozen exchange operator is from that of its own orbitals, and the next one to freeze.
 
 The residual is R = (K_out − K_in) ψ. Its norm is the energy that independent electrons would gain from it in second
-order, and Anderson's method combines the operators so far to make that least.
+order, and is the metric in which the operators so far are extrapolated.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from ase_adaptive.basis.basis import Block
 from ase_adaptive.electrons.bands import Bands
-from ase_adaptive.exchange.compressed import Compressed
-from ase_adaptive.model import Model
+from ase_adaptive.exchange.compressed import LEAST_EXCHANGE, Compressed
+from ase_adaptive.model import Model, State
 from ase_adaptive.numerics.arrays import Array, Real
 from ase_adaptive.numerics.linalg import combine
 from ase_adaptive.runtime.threads import Team
+from ase_adaptive.scf.algorithms.fixed_point import extrapolation
 from ase_adaptive.terms.exact_exchange import FrozenExchange
 
 Operators = Mapping[Block, Compressed]
 
 # Pairs of operators that are kept, each the size of two sets of orbitals.
-HISTORY = 4
+HISTORY = 5
 # Outside the bands, H − ε is taken as the kinetic energy plus this.
 LEAST_EXCITATION = 0.3
 # A rotation among full bands costs no energy, but the eigenvalues and PAW's forces feel it. It counts as an excitation
@@ -30,7 +32,11 @@ LEAST_EXCITATION = 0.3
 ROTATION_ENERGY = 2.0
 # The operator between two bands that are both emptier than this is not extrapolated: their orbitals are too rough.
 EMPTY = 1e-4
-RIDGE, LARGEST_COEFFICIENT = 1e-6, 10.0
+# The norm leaves out how the operator follows the orbitals. This factor covers that where no secant shows it.
+MARGIN = 1.5
+# An extrapolation is at most so many times as long as the last step: after the energy fell, and after it rose. Its
+# squared length is at most the third number, which turns an orbital by about 0.3 across a wide gap.
+GROWTH, CUT, LONGEST_STEP = 3.0, 0.5, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +54,11 @@ class Frozen:
         return FrozenExchange(lambda spin, sphere: parts[spin, sphere], self.constant)
 
 
+class Verdict(NamedTuple):
+    lack: float  # the true energy of the orbitals, less that in the frozen operator
+    error: float  # how far the true one is from self-consistency
+
+
 @dataclass(frozen=True, eq=False)
 class _Pair:
     inputs: Operators
@@ -58,40 +69,46 @@ class _Pair:
 class ExchangeMixer:
     def __init__(self, model: Model) -> None:
         self._model, self._history = model, list[_Pair]()
-        self._products = np.zeros((0, 0))
+        self._coefficients = np.ones(1)  # of the outputs, in the next operator
+        self._energy = np.inf
 
-    def learn(
-        self, frozen: Frozen, bands: Bands, exchanged: Mapping[Block, Array], coarse: bool
-    ) -> tuple[float, float]:
-        """Of the bands that ``frozen`` gave, and their own Kψ: the norm, and what their energy lacks."""
+    def learn(self, frozen: Frozen, state: State, exchanged: Mapping[Block, Array], coarse: bool) -> Verdict:
+        """From the state that ``frozen`` gave, and its own Kψ."""
+        bands, basis = state.bands, state.bands.basis
+        is_comparable = bool(self._history) and self._history[-1].coarse == coarse
         self._history = [*self._history[1 - HISTORY :], _Pair(frozen.operators, _compressed(bands, exchanged), coarse)]
-        basis, size = bands.basis, len(self._history)
+        # Operators from the two grids differ by more than their orbitals, so they make no secant.
+        secants = [n for n, (a, b) in enumerate(pairwise(self._history)) if a.coarse == b.coarse]
+        size = 2 * len(secants) + 1
 
         def of_block(block: Block, team: Team) -> Real:
             rows, result = bands.orbitals[block], np.zeros((size + 2, size + 1))
-            frozen_images = frozen.operators[block].apply(rows, team)
-            residuals = [
-                p.outputs[block].apply(rows, team) - p.inputs[block].apply(rows, team) for p in self._history[:-1]
-            ]
-            result[:-1] = self._norms(bands, block, [*residuals, exchanged[block] - frozen_images], team)
-            result[-1, 0] = _expectation(bands, block, exchanged[block] / 2 - frozen_images)
+            inputs = [pair.inputs[block].apply(rows, team) for pair in self._history]
+            outputs = [*(pair.outputs[block].apply(rows, team) for pair in self._history[:-1]), exchanged[block]]
+            steps = [inputs[n + 1] - inputs[n] for n in secants]
+            changes = [outputs[n + 1] - outputs[n] - step for n, step in zip(secants, steps, strict=True)]
+            result[-1, 0] = _expectation(bands, block, outputs[-1] / 2 - inputs[-1])
+            vectors = [*steps, *changes, outputs[-1] - inputs[-1]]
+            del inputs, outputs
+            result[:-1] = self._products(bands, block, vectors, team)
             return result
 
         total = basis.sum_over_groups(sum(basis.map_blocks(of_block, basis.blocks), np.zeros((size + 2, size + 1))))
         # A common shift of the levels only moves the Fermi level.
-        self._products = total[:size, :size] - np.outer(total[size, :size], total[size, :size]) / (
-            total[size, size] or 1
-        )
-        return max(float(self._products[-1, -1]), 0.0), float(total[-1, 0]) - frozen.constant
-
-    def forget(self) -> None:
-        """The next operator is then that of the last orbitals, which never raises the energy."""
-        self._history, self._products = self._history[-1:], self._products[-1:, -1:]
+        products = total[:size, :size] - np.outer(total[size, :size], total[size, :size]) / (total[size, size] or 1)
+        norm, lack = max(float(products[-1, -1]), 0.0), float(total[-1, 0]) - frozen.constant
+        has_risen = is_comparable and state.energy + lack > self._energy + state.energy_error
+        last_step = products[len(secants) - 1, len(secants) - 1] if secants else 0.0
+        longest = min((CUT if has_risen else GROWTH) ** 2 * max(last_step, norm), max(LONGEST_STEP, norm))
+        shares, gain = basis.ranks.on_first(lambda: extrapolation(products, np.sqrt(longest)))
+        units = np.eye(len(self._history))
+        self._coefficients, self._energy = units[-1] + shares @ np.diff(units, axis=0)[secants], state.energy + lack
+        return Verdict(lack, max(MARGIN * norm, gain))
 
     def next(self, bands: Bands, exchanged: Mapping[Block, Array]) -> Frozen:
         """For the arguments of the last ``learn``."""
-        basis, coefficients = bands.basis, bands.basis.ranks.broadcast(self._coefficients())
-        if coefficients is None:
+        basis, coefficients = bands.basis, self._coefficients
+        if not coefficients[:-1].any():
             return Frozen(self._history[-1].outputs, -_trace(bands, exchanged) / 2)
 
         def mixed(block: Block, team: Team) -> Array:
@@ -105,25 +122,12 @@ class ExchangeMixer:
             change[~filled] = combine((matrix * filled[:, None])[:, ~filled], duals, team)
             # Near a singular ψ†Kψ, the compression would bind a state that is not there.
             before, after = (sphere.distribution.overlaps(rows, images, team) for images in (latest, change))
-            is_sound = sphere.distribution.agreed(lambda: np.linalg.eigvalsh(before / 2 + after).max() < 0)
-            return latest + change if is_sound else latest
+            return latest + sphere.distribution.agreed(_sound_share, before, after) * change
 
         images = dict(zip(basis.blocks, basis.map_blocks(mixed, basis.blocks), strict=True))
         return Frozen(_compressed(bands, images), _trace(bands, exchanged) / 2 - _trace(bands, images))
 
-    def _coefficients(self) -> Real | None:
-        """They sum to 1. Operators from the two grids differ by more than their orbitals, so they make no secant."""
-        units, products = np.eye(len(self._history)), self._products
-        steps = [units[n] - units[n + 1] for n, (a, b) in enumerate(pairwise(self._history)) if a.coarse == b.coarse]
-        if not steps:
-            return None
-        secants = np.array(steps)
-        matrix = secants @ products @ secants.T
-        shares = np.linalg.lstsq(matrix + RIDGE * np.diag(matrix.diagonal()), -secants @ products[-1])[0]
-        coefficients = units[-1] + shares @ secants
-        return coefficients if abs(coefficients).max() < LARGEST_COEFFICIENT else None
-
-    def _norms(self, bands: Bands, block: Block, residuals: list[Array], team: Team) -> Real:
+    def _products(self, bands: Bands, block: Block, residuals: list[Array], team: Team) -> Real:
         """Their products with each other, and with a common shift of the levels as one more."""
         sphere, rows, weights = bands.basis.spheres[block.k], bands.orbitals[block], abs(bands.weights[block])
         duals, real = self._model.overlap.apply(sphere, rows, team), rows.real.dtype
@@ -150,6 +154,13 @@ class ExchangeMixer:
         quotients = abs(fractions[:, None] - fractions) / np.maximum(gaps, 1e-6 if smearing else 1e-3)
         quotients = np.where(gaps > 1e-6, quotients, slopes) if smearing else quotients
         return quotients * basis.kpoints.weights[block.k] * 2 / basis.spins
+
+
+def _sound_share(matrix: Array, change: Array) -> float:
+    """How much of the change leaves at least a quarter of the negative matrix, in every direction."""
+    values, vectors = np.linalg.eigh(matrix)
+    frame = vectors / np.sqrt(np.maximum(abs(values), LEAST_EXCHANGE))
+    return 0.75 / max(float(np.linalg.eigvalsh(frame.conj().T @ change @ frame).max()), 0.75)
 
 
 def _compressed(bands: Bands, exchanged: Mapping[Block, Array]) -> Operators:

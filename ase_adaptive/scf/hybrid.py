@@ -30,8 +30,8 @@ PARENT_ERROR, FIRST_ERROR = 1e-5, 2e-4
 MOST_PARENT_STEPS = 20
 # Each SCF ends at this share of the error that the last operator had, or at this share of the user's bounds.
 INNER_SHARE, LAST_INNER_SHARE = 0.005, 0.6
-# The mixer's norm leaves out how the operator follows the orbitals. This factor covers that.
-MARGIN = 1.5
+# Forces and stress feel the operator's error as they would so many times that of a potential.
+DERIVATIVE_MARGIN = 4.0
 # The pair densities have their coarse grid until the last operator's error for each electron is below this.
 COARSE_ERROR = 1e-6
 # They have single precision unless the error that is allowed for each electron is below this.
@@ -52,7 +52,7 @@ def hybrid_steps(start: Start, scheme: Scheme, bounds: Errors, moments: Real) ->
         potential, error = start.potential, min(error, inf if start.miss is None else WARM_STIFFNESS * start.miss**2)
     del start  # its orbitals
     coarse = error > COARSE_ERROR * electrons
-    frozen, energy = Frozen.of(bands, exact.on_own_orbitals(bands, single, coarse)), inf
+    frozen = Frozen.of(bands, exact.on_own_orbitals(bands, single, coarse))
 
     while True:
         inner = model.with_terms([frozen.term(bands) if term is exact else term for term in model.terms])
@@ -70,14 +70,11 @@ def hybrid_steps(start: Start, scheme: Scheme, bounds: Errors, moments: Real) ->
         assert step.errors is not None
         state, bands, potential = step.state, step.state.bands, step.best_potential
 
-        was_coarse, coarse = coarse, coarse and error > COARSE_ERROR * electrons
+        coarse = coarse and error > COARSE_ERROR * electrons
         exchanged = exact.on_own_orbitals(bands, single, coarse)
-        norm, lack = mixer.learn(frozen, bands, exchanged, coarse)
+        lack, error = mixer.learn(frozen, state, exchanged, coarse)
         state = replace(state, energies=state.energies | {NAME: state.energies.get(NAME, 0.0) + lack})
-        if was_coarse == coarse and (MARGIN * norm > error or state.energy > energy + state.energy_error):
-            mixer.forget()
-        error, energy = MARGIN * norm, state.energy
-        errors = _together(step.errors, gauge.errors(0, error))
+        errors = _together(step.errors, _errors(gauge, error))
         is_done = errors.within(bounds) and not coarse
         error = 0.0 if coarse and errors.within(bounds) else error
         yield replace(step, state=state, errors=errors if not coarse or error else None, converged=is_done)
@@ -135,6 +132,11 @@ def _carried_bands(start: Start) -> Bands | None:
     if basis.ranks.sum(np.array([len(basis.blocks) - len(rows)]))[0]:
         return None
     return Bands(basis, rows, levels.eigenvalues, np.zeros_like(levels.eigenvalues), levels.occupations, basis.single)
+
+
+def _errors(gauge: ErrorGauge, error: float) -> Errors:
+    """From the error that the frozen operator leaves in the energy."""
+    return replace(gauge.errors(DERIVATIVE_MARGIN * error, 0), energy=gauge.errors(error, 0).energy)
 
 
 def _together(a: Errors, b: Errors) -> Errors:

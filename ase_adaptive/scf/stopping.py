@@ -10,8 +10,6 @@ from collections.abc import Iterable
 from dataclasses import astuple, dataclass
 from math import hypot, sqrt
 
-import numpy as np
-
 from ase_adaptive.crystal.structure import Structure
 from ase_adaptive.crystal.symmetry import Symmetry
 from ase_adaptive.pseudo.base import Pseudopotential
@@ -48,9 +46,7 @@ def forces_per_root_energy(pseudos: Iterable[Pseudopotential]) -> tuple[float, f
 
 class ErrorGauge:
     def __init__(self, structure: Structure, symmetry: Symmetry) -> None:
-        push = symmetry.average_vectors(np.sin(np.arange(3.0 * len(structure)) ** 2 + 1).reshape(-1, 3))
-        forces_vanish = abs(push - push.mean(axis=0)).max() < 1e-10  # by symmetry
-        self._forces = (0.0, 0.0) if forces_vanish else forces_per_root_energy(structure.species)
+        self._forces = (0.0, 0.0) if symmetry.forbids_forces else forces_per_root_energy(structure.species)
         self._stress = STRESS_PER_ROOT_ENERGY_DENSITY / sqrt(structure.volume)
 
     def errors(self, of_potential: float, of_eigensolver: float) -> Errors:

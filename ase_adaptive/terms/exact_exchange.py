@@ -65,7 +65,7 @@ class ExactExchange(Term):
 
     def forces(self, electrons: Electrons) -> Real | float:
         """Only PAW's projectors and compensation charges move with the atoms."""
-        if self._overlap.is_identity:
+        if self._overlap.is_identity or self._symmetry.forbids_forces:
             return 0.0
         return -self._basis.ranks.sum(self._derivatives(electrons.bands).gradients)
 

@@ -20,6 +20,8 @@ from ase_adaptive.jit.values import Indices, Pointer, Reals, Value
 from ase_adaptive.numerics.arrays import Array
 from ase_adaptive.runtime.threads import Scratch
 
+# Columns. A large grid is not in the cache, and the processor does not foresee the order of an FFT's loads.
+AHEAD = 2
 Task = Literal["densities", "products", "both"]
 
 
@@ -171,6 +173,11 @@ def _pairs(code: Code, box: BoxTables, operands: Operands, work: Reals, *, task:
             line = work + (z * box.plane + x * element)
             code.call(kernel, line, box.along_y, line, box.along_y)
 
+    def fetch_next_row(*rows: Pointer) -> None:
+        for x in code.range(box.x_points, 2 * box.x_points):
+            for row in rows:
+                row.prefetch(x * element)
+
     def columns() -> Iterator[tuple[Pointer, Value]]:
         for y in code.range(0, box.y_points):
             for x in code.range(0, box.x_points):
@@ -191,9 +198,12 @@ def _pairs(code: Code, box: BoxTables, operands: Operands, work: Reals, *, task:
         else:
             for z in code.range(0, box.z_points):
                 for line, first in rows(z):
+                    fetch_next_row(operands.batch + first * element, line)
                     code.call(box.x_to_waves, line, box.along_x, source + 2 * first, operands.batch + first * element)
                 along_y(box.y_to_waves, z)
         for line, column in columns():
+            for z in code.range(0, box.z_points):
+                line.prefetch(box.along_z[z] + AHEAD * element)
             if task == "both":
                 code.call(box.z_convolution, line, box.along_z, operands.factors + column * box.z_points)
             else:
@@ -207,6 +217,7 @@ def _pairs(code: Code, box: BoxTables, operands: Operands, work: Reals, *, task:
             along_y(box.y_to_points, z)
             for line, first in rows(z):
                 batches = operands.result + first * element, operands.batch + first * element
+                fetch_next_row(batches[0])
                 ends = source + 2 * first, *batches, mirror + 2 * first, operands.lane_weights
                 code.call(operands.x_to_points, line, box.along_x, *ends)
 

@@ -39,7 +39,7 @@ CHARGE_KEYS = ("charge", "total_charge", "tot_charge", "net_charge")
 MULTIPLICITY_KEYS = ("multiplicity", "spin_multiplicity", "mult")
 # The entry of an .extxyz that tells which model its geometry belongs to.
 MODEL_KEY = "ase_adaptive_keywords"
-MODEL_KEYWORDS = ("protocol", "xc", "pseudopotentials", "hubbard", "dispersion", "fixmagmom")
+MODEL_KEYWORDS = ("protocol", "xc", "exchange", "pseudopotentials", "hubbard", "dispersion", "fixmagmom")
 
 # Reads one structure when it is called, so that frames can be counted or skipped cheaply.
 Frame = Callable[[], Contents]
