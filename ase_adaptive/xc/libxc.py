@@ -9,13 +9,14 @@ import numpy as np
 from ase_adaptive.errors import BadInput, MissingLibrary
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.xc.functional import DENSITY_FLOOR, POLARISATION_MARGIN, XCResponse, XCValues
+from ase_adaptive.xc.r2scan import LEAST_TAU, THOMAS_FERMI
 
 # Where element (i, j) of a symmetric matrix lies in libxc's packed upper triangle, by the size of the matrix.
 _PACKED = {1: [[0]], 2: [[0, 1], [1, 2]], 3: [[0, 1, 2], [1, 3, 4], [2, 4, 5]]}
 # With one orbital σ = 8ρτ, and noise puts σ on either side. Up to this many times the bound, it counts as within it.
 BOUND_MARGIN = 1.001
-# Where a thin density has no gradient, ∂e/∂τ grows as ρ^(−1/3). A meta-GGA takes less than this as no density.
-META_DENSITY_FLOOR = 1e-10
+# Where a lone orbital has no slope, TPSS's τ_W / τ is noise over noise. So τ is at least this share of the gas's.
+LEAST_TAU_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -38,17 +39,12 @@ class LibxcSum:
 
     def evaluate(self, rho: Real, sigma: Real | None = None, tau: Real | None = None) -> XCValues:
         rho = np.where(rho > DENSITY_FLOOR, rho, 0.0)
-        lifted = _lift_minority(rho)
-        starved = lifted > rho
-        points = starved.any(axis=0)
         energy, d_rho = np.zeros(rho.shape[1]), np.zeros(rho.shape)
         d_sigma, d_tau = np.zeros((2 * len(rho) - 1, rho.shape[1])), np.zeros(rho.shape)
         for part in self.parts:
             values = _first_derivatives(part, rho, sigma, tau)
-            if not _is_exchange(part) and points.any():
-                there = (None if array is None else array[:, points] for array in (sigma, tau))
-                bounded = _first_derivatives(part, lifted[:, points], *there)
-                values["vrho"][starved] = bounded["vrho"][starved[:, points]]
+            if not _is_exchange(part):
+                _bound_minority(values, part, rho, sigma, tau)
             energy += values["zk"][0] * rho.sum(axis=0)
             d_rho += values["vrho"]
             d_sigma += values.get("vsigma", 0.0)
@@ -133,23 +129,60 @@ def _import_pylibxc(name: str) -> ModuleType:
 
 
 def _first_derivatives(part: str, rho: Real, sigma: Real | None, tau: Real | None) -> dict[str, Real]:
-    """libxc cuts σ back to its exact bound 8ρτ, which a Fourier series that is cut off can break.
+    """For a meta-GGA, σ is cut back to its exact bound 8ρτ, which a Fourier series that is cut off can break.
 
-    It then gives the derivatives at that point. The chain rule is added here, so that they are those of its energy.
+    σ↑↓ shrinks with both spins, so that the three are still products of gradients. libxc would cut too, but without
+    that and without the chain rule, so its potential would not be the derivative of its energy.
     """
-    values = _compute(part, rho, sigma, tau)
-    if "vtau" in values and sigma is not None and tau is not None:
-        bound = 8 * rho * np.maximum(tau, 0)
-        if len(rho) == 2:  # next, σ↑↓ is cut back to the mean of the other two
-            is_cut = abs(sigma[1]) > BOUND_MARGIN * np.minimum(sigma[::2], bound).mean(axis=0)
-            values["vsigma"][::2] += values["vsigma"][1] * np.sign(sigma[1]) * is_cut / 2
-            values["vsigma"][1] *= ~is_cut
-        is_cut = sigma[::2] > BOUND_MARGIN * bound
-        by_bound = 8 * values["vsigma"][::2] * is_cut
-        values["vrho"] += by_bound * np.maximum(tau, 0)
-        values["vtau"] = (values["vtau"] + by_bound * rho) * (tau >= 0)
-        values["vsigma"][::2] *= ~is_cut
+    if not part.startswith("MGGA") or sigma is None or tau is None:
+        return _compute(part, rho, sigma, tau)
+    positive, own = np.maximum(tau, 0), np.maximum(sigma[::2], np.finfo(float).tiny)
+    bound, cut = 8 * rho * positive, sigma.copy()
+    is_cut = sigma[::2] > BOUND_MARGIN * bound
+    factors = np.where(sigma[::2] > bound, np.minimum(bound, own) / own, 1.0)
+    cut[::2] *= factors
+    cut[1::2] *= factors.prod(axis=0)
+    values = _in_thin_densities(part, rho, cut, positive)
+    d_sigma = values["vsigma"]
+    across = d_sigma[1] * (sigma[1] * is_cut / own) * factors[::-1] if len(rho) == 2 else 0.0
+    by_bound = 8 * is_cut * (d_sigma[::2] + across)
+    values["vrho"] += by_bound * positive
+    values["vtau"] = (values["vtau"] + by_bound * rho) * (tau >= 0)
+    d_sigma[::2] = np.where(is_cut, -across * factors, d_sigma[::2])
+    d_sigma[1::2] *= factors.prod(axis=0)
     return values
+
+
+def _in_thin_densities(part: str, rho: Real, sigma: Real, tau: Real) -> dict[str, Real]:
+    """There τ − τ_W fades, so that the denominator of α levels off as in the built-in r2SCAN. And τ has a floor."""
+    safe = np.maximum(rho, DENSITY_FLOOR)
+    uniform, weizsaecker = THOMAS_FERMI * (len(rho) * safe) ** (5 / 3), sigma[::2] / (8 * safe)
+    share = uniform / np.hypot(uniform, LEAST_TAU)
+    faded, least = weizsaecker + share * (tau - weizsaecker), LEAST_TAU_SHARE * uniform / share
+    values = _compute(part, rho, sigma, np.maximum(faded, least))
+    by_faded, by_least = values["vtau"] * (faded >= least), values["vtau"] * (faded < least)
+    values["vrho"] += by_faded * (1 - share) * (5 / 3 * share * (1 + share) * (tau - weizsaecker) - weizsaecker) / safe
+    values["vrho"] += by_least * 5 / 3 * share**2 * least / safe
+    values["vsigma"][::2] += by_faded * (1 - share) / (8 * safe)
+    return values | {"vtau": by_faded * share}
+
+
+def _bound_minority(values: dict[str, Real], part: str, rho: Real, sigma: Real | None, tau: Real | None) -> None:
+    """Give a channel that is all but empty the derivatives that it has at the margin of polarisation."""
+    lifted = _lift_minority(rho)
+    starved = lifted > rho
+    if not (points := starved.any(axis=0)).any():
+        return
+    entries = {"vrho": starved}
+    if part.startswith("MGGA") and sigma is not None and tau is not None:
+        # What is added has the shape of the majority, since a gradient of ζ would make TPSS diverge there.
+        added = (lifted - rho) / np.maximum(rho[::-1], DENSITY_FLOOR)
+        up, down = sigma[::2] + added * (2 * sigma[1] + added * sigma[::-2])
+        sigma, tau = np.array([up, sigma[1] + (added * sigma[::-2]).sum(axis=0), down]), tau + added * tau[::-1]
+        entries |= {"vtau": starved, "vsigma": np.array([starved[0], points, starved[1]])}
+    bounded = _first_derivatives(part, lifted[:, points], *(x if x is None else x[:, points] for x in (sigma, tau)))
+    for key, chosen in entries.items():
+        values[key][chosen] = bounded[key][chosen[:, points]]
 
 
 def _compute(part: str, rho: Real, sigma: Real | None, tau: Real | None, second: bool = False) -> dict[str, Real]:
@@ -164,7 +197,6 @@ def _compute(part: str, rho: Real, sigma: Real | None, tau: Real | None, second:
         if tau is None:
             raise TypeError(f"{part} needs tau")
         inputs["tau"] = np.ascontiguousarray(np.maximum(tau, 0).T)
-        handle.set_dens_threshold(META_DENSITY_FLOOR)
     outputs = handle.compute(inputs, do_exc=not second, do_vxc=not second, do_fxc=second)
     return {key: value.reshape(rho.shape[1], -1).T for key, value in outputs.items() if value is not None}
 

@@ -51,20 +51,27 @@ def test_the_hydrogen_atom_has_exact_exchange_and_no_correlation():
     assert np.trapezoid(4 * np.pi * r**2 * energy, r) == pytest.approx(-5 / 16, abs=2e-6)
 
 
+@pytest.mark.parametrize("thickness", [1, 2e-3])
 @pytest.mark.parametrize("spins", [1, 2])
 @pytest.mark.parametrize("name", ["r2SCAN", "MGGA_X_TPSS+MGGA_C_TPSS", "MGGA_X_SCAN+GGA_C_PBE"])
-def test_the_potential_is_the_derivative_also_where_tau_is_too_small_or_the_density_negative(name, spins, request):
+def test_the_potential_is_the_derivative_also_where_tau_is_too_small_or_the_density_negative(
+    name, spins, thickness, request
+):
     if "+" in name:
         request.getfixturevalue("pylibxc")
     functional, generator = OddExtension(get_functional(name)), np.random.default_rng(spins)
     values = generator.normal(size=(spins, 5, 200)) * 0.02
     values[:, 0] = generator.uniform(0.01, 0.03, (spins, 200))
-    values[:, 4] = (values[:, 1:4] ** 2).sum(axis=1) / (8 * values[:, 0]) * generator.uniform(0.6, 2, (spins, 200))
+    ratios = generator.uniform(-0.3, 2, (spins, 200))
+    ratios[abs(ratios - 1) < 2e-3] = 1.5  # just under τ_W, libxc's functionals keep the derivatives from above it
+    values[:, 4] = (values[:, 1:4] ** 2).sum(axis=1) / (8 * values[:, 0]) * ratios
     values[:, :, :50] *= -1
+    values *= thickness ** np.array([1, 4 / 3, 4 / 3, 4 / 3, 5 / 3])[:, None]
     change = values * generator.normal(size=values.shape)
     above, below = (differentiate(functional, values + step * change)[0] for step in (1e-6, -1e-6))
     differentiate(functional, values)
-    assert_allclose((values * change).sum(axis=(0, 1)), (above - below) / 2e-6, atol=1e-10)
+    assert_allclose((values * change).sum(axis=(0, 1)), (above - below) / 2e-6, atol=1e-10 * thickness)
+    assert abs(values[:, 4]).max() < 1e3
 
 
 @pytest.mark.parametrize("spins", [1, 2])
@@ -76,6 +83,14 @@ def test_r2scan_is_finite_at_the_extremes(spins):
     respond(get_functional("r2SCAN"), values, change)
     energy, _ = differentiate(get_functional("r2SCAN"), values)
     assert all(np.isfinite(array).all() for array in (energy, values, change))
+
+
+@pytest.mark.parametrize("name", ["MGGA_X_SCAN+MGGA_C_SCAN", "MGGA_X_TPSS+MGGA_C_TPSS"])
+def test_an_empty_channel_has_a_moderate_potential_in_libxc(pylibxc, name):
+    rho = np.array([[1.0], [0.0]]) * np.geomspace(1e-12, 0.3, 50)
+    values = np.stack([rho, 2 * rho, 0 * rho, 0 * rho, rho / 2], axis=1)
+    differentiate(get_functional(name), values)
+    assert abs(values[1]).max() < 5
 
 
 def test_the_potential_of_tau_stays_moderate_in_a_flat_thin_density():
