@@ -27,6 +27,7 @@ HELP = {
     "ecut_density": "cutoff in eV of the density and the potential; by default what the pseudopotentials need",
     "ecut_xc": "cutoff in eV of a finer grid for exchange and correlation",
     "ecut_smoothing": "width in eV of a smooth wall below the cutoff",
+    "ecut_taper": "width in eV over which plane waves fade out, which removes the Pulay stress",
     "kpts": "a mesh such as 4x4x4, points per 1/Å, or spacing=0.2; by default Γ-centred with 5 per 1/Å",
     "smearing": "gaussian,0.1 (default), fermi-dirac,W, cold,W, mp,W,ORDER, or none",
     "nbands": "bands for each k-point and spin",

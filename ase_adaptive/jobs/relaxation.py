@@ -55,7 +55,7 @@ def prepare_relaxation(atoms: Atoms, goal: Goal, given: Container[str], say: Cal
         raise InputError("--pressure needs --cell, and a crystal without vacuum.")
     if goal.cell:
         _cell_mask(atoms)
-        if calc.parameters["ecut"] is None:  # never a protocol's, whose smooth wall makes the stress right
+        if calc.parameters["ecut"] is None:  # never a protocol's, whose taper makes the stress right
             calc.set(ecut=round(CUTOFF_FOR_STRESS * usual_ecut(atoms)))
             say(f"For an accurate stress, the cutoff is raised to {calc.parameters['ecut']:g} eV.")
     if "convergence" not in given and goal.fmax < 0.01:  # keep the SCF's noise well under the goal

@@ -45,6 +45,7 @@ KEYWORDS = {
     "ecut_density": Keyword(None, optional(physics.ecut), GRID),
     "ecut_xc": Keyword(None, optional(physics.ecut), GRID),
     "ecut_smoothing": Keyword(0.0, values.non_negative),
+    "ecut_taper": Keyword(0.0, values.non_negative),
     "kpts": Keyword(None, optional(read_kpts), MESH | MAGNETISM),
     "smearing": Keyword(("gaussian", 0.1), optional(physics.smearing), MAGNETISM),
     "nbands": Keyword(None, optional(values.integer), MAGNETISM),

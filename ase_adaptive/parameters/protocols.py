@@ -10,8 +10,8 @@ from typing import Any
 from ase_adaptive.parameters import values
 from ase_adaptive.pseudo.protocol_tables import PROTOCOL_PREFIX
 
-# eV. With this wall the stress is the slope of the energy, so a cell relaxes at the same cutoff as all else.
-ECUT_SMOOTHING = 20.0
+# eV. With it the stress is the slope of the energy, so a cell relaxes at the same cutoff as all else.
+ECUT_TAPER = 40.0
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Protocol:
             "ecut": self.ecut,
             "ecut_density": ecut and ecut / self.ecut * self.ecut_density,
             "ecut_xc": ecut and ecut / self.ecut * self.ecut_xc,
-            "ecut_smoothing": ECUT_SMOOTHING,
+            "ecut_taper": ECUT_TAPER,
             "kpts": {"spacing": self.spacing},
             "smearing": ["gaussian", 0.1],
             "spinpol": "auto",

@@ -52,6 +52,7 @@ class Settings:
     ecut_density: float | None
     ecut_xc: float | None
     ecut_smoothing: float
+    ecut_taper: float
     kpts: list[Any] | dict[str, Any] | None
     smearing: SmearingSetting | None
     nbands: int | None
@@ -103,10 +104,14 @@ class Settings:
             )
         if self.spinpol is False and self.fixmagmom:
             raise InputError(f"fixmagmom={self.fixmagmom} needs spin, and spinpol=False forbids it. Leave one out.")
-        if self.ecut is not None and self.ecut_smoothing >= self.ecut:
-            raise InputError(
-                f"ecut_smoothing={self.ecut_smoothing:g} is a width in eV below ecut={self.ecut:g}. Make it smaller."
-            )
+        for name, width in self.widths.items():
+            if self.ecut is not None and width >= self.ecut:
+                raise InputError(f"{name}={width:g} is a width in eV below ecut={self.ecut:g}. Make it smaller.")
+
+    @property
+    def widths(self) -> dict[str, float]:
+        """Of what softens the cutoff, by keyword."""
+        return {"ecut_smoothing": self.ecut_smoothing, "ecut_taper": self.ecut_taper}
 
 
 def _sources(given: str | Mapping[str, str], protocol: str | None) -> str | dict[str, str]:

@@ -17,6 +17,7 @@ from ase_adaptive.terms.dipole_layer import DipoleLayer
 from ase_adaptive.terms.exact_exchange import ExactExchange
 from ase_adaptive.terms.hubbard import Hubbard
 from ase_adaptive.terms.isolation import Isolation
+from ase_adaptive.terms.kinetic import Taper
 from ase_adaptive.terms.one_centre_exchange import OneCentreExchange
 from ase_adaptive.xc import get_functional
 from ase_adaptive.xc.builtin import with_published_digits
@@ -45,6 +46,8 @@ def assemble(plan: Plan, team: Team, earlier: Basis | None = None, more_terms: S
 
 def _extra_terms(plan: Plan, sites: Sites) -> Iterator[Term]:
     choices = plan.choices
+    if plan.settings.ecut_taper:
+        yield Taper(choices.ecut, plan.settings.ecut_taper / Hartree)
     if choices.electrostatics == "isolated":
         yield Isolation(sites, np.array(list(choices.cuts.values())))
     if choices.dipole_axis is not None:

@@ -72,7 +72,7 @@ def _system(plan: Plan) -> Rows:
 def _cutoff(plan: Plan) -> Rows:
     settings, choices = plan.settings, plan.choices
     if settings.ecut is not None:
-        wall = f", with a smooth wall of {settings.ecut_smoothing:g} eV" * bool(settings.ecut_smoothing)
+        wall = f", with a taper of {settings.ecut_taper:g} eV" * bool(settings.ecut_taper)
         yield "Cutoff", f"{choices.ecut * Hartree:.1f} eV, {_origin(plan, 'ecut')}{wall}"
     else:
         hardest = max(choices.pseudos, key=lambda pseudo: pseudo.ecut)
@@ -84,11 +84,11 @@ def _cutoff(plan: Plan) -> Rows:
         need = "for the cores in a meta-GGA" if get_functional(settings.xc).uses_tau else "for the augmentation charges"
         reason = _origin(plan, "ecut_density") if settings.ecut_density else need
         yield "Density cutoff", f"{choices.ecut_density * Hartree:.1f} eV, {reason}"
-    if _cell_has_changed(plan) and not settings.ecut_smoothing:
+    if _cell_has_changed(plan) and not any(settings.widths.values()):
         volume = float(abs(np.linalg.det(choices.first_cell)))
         pressure = pulay_pressure(choices.pseudos, choices.ecut, volume) * Hartree / Bohr**3 / GPa
         if pressure > NOTABLE_PULAY_PRESSURE:
-            remedy = "To relax the cell, set ecut_smoothing=20 or raise ecut."
+            remedy = "To relax the cell, set ecut_taper=40 or raise ecut."
             yield "Pulay stress", f"roughly {pressure:.1f} GPa, which shrinks a relaxed cell. {remedy}"
 
 

@@ -13,8 +13,10 @@ from ase_adaptive.numerics.arrays import Array, Real
 from ase_adaptive.runtime.threads import Team
 from ase_adaptive.terms.base import Operator, Term, sum_over_blocks
 
-# Plane waves at the cutoff cost this many times their energy more, which all but empties them.
+# Plane waves at the cutoff cost this many times their energy more.
 WALL_HEIGHT = 10.0
+# The share of its amplitude that a taper leaves to a plane wave at the cutoff, and so that of the Pulay stress.
+LEFT_BY_TAPER = 0.01
 
 
 @dataclass(frozen=True)
@@ -45,15 +47,40 @@ class Kinetic(Term):
         """σ = −Σ f |c|² T′ q ⊗ q / Ω, T′ being the slope of the diagonal in q²/2."""
 
         def derivative(_: Block, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Real:
-            slope = 1 + 3 * WALL_HEIGHT * self.ecut * self._depth(sphere) ** 2 / (self.smoothing or 1)
-            weighted = sphere.vectors.T * (slope * _populations(orbitals, weights))
+            weighted = sphere.vectors.T * (self._slope(sphere) * _populations(orbitals, weights))
             return sphere.distribution.sum(-weighted @ sphere.vectors)
 
         return sum_over_blocks(electrons.bands, (3, 3), derivative) / electrons.bands.basis.grid.volume
 
+    def _slope(self, sphere: Sphere) -> Real | float:
+        return 1 + 3 * WALL_HEIGHT * self.ecut * self._depth(sphere) ** 2 / (self.smoothing or 1)
+
     def _depth(self, sphere: Sphere) -> Real | float:
         """How far each plane wave is into the wall, from 0 to 1."""
         return np.maximum(1 + (sphere.q2 / 2 - self.ecut) / self.smoothing, 0) if self.smoothing else 0.0
+
+
+@dataclass(frozen=True)
+class Taper(Kinetic):
+    """What is added to q²/2 so that plane waves fade out over the last ``smoothing`` below the cutoff.
+
+    The amplitude of a short wave is inverse to its diagonal. The wall of ``Kinetic`` thus leaves an eleventh of it, and
+    of the Pulay stress. Here the amplitude follows a smooth step down to next to nothing.
+    """
+
+    name = "taper"
+
+    def diagonal(self, sphere: Sphere) -> Real:
+        return np.asarray(self.ecut * (1 / self._amplitude(sphere) - 1))
+
+    def _slope(self, sphere: Sphere) -> Real | float:
+        depth = self._depth(sphere)
+        fall = 6 * (1 - LEFT_BY_TAPER) * depth * (1 - depth) / self.smoothing
+        return self.ecut * fall / self._amplitude(sphere) ** 2
+
+    def _amplitude(self, sphere: Sphere) -> Real | float:
+        depth = self._depth(sphere)
+        return 1 - (1 - LEFT_BY_TAPER) * depth**2 * (3 - 2 * depth)
 
 
 def _populations(orbitals: Array, weights: Real) -> Real:

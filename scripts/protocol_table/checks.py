@@ -14,7 +14,7 @@ from ase.units import Bohr, GPa, Hartree
 from ase_adaptive import AdaptiveDFT
 from ase_adaptive.basis.grid import smallest_shape
 from ase_adaptive.parameters import Settings, normalise
-from ase_adaptive.parameters.protocols import ECUT_SMOOTHING, Protocol
+from ase_adaptive.parameters.protocols import Protocol
 from ase_adaptive.planning.assembly import assemble
 from ase_adaptive.planning.plan import make_plan
 from ase_adaptive.runtime.threads import Team
@@ -43,7 +43,7 @@ class Checks:
         def measure() -> float:
             calc = AdaptiveDFT(
                 pseudopotentials={"O": "table:gpaw", fit["element"]: file},
-                ecut_smoothing=ECUT_SMOOTHING,
+                ecut_smoothing=20,  # so that few k-points give a smooth energy
                 spinpol=False,
                 convergence={"energy": 2e-6, "forces": 1.0, "stress": 1.0},
                 maxiter=30,

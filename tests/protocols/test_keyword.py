@@ -11,6 +11,7 @@ from ase.build import bulk, fcc111, molecule
 from ase.calculators.calculator import InputError
 from ase.db import connect
 from ase.io import read
+from ase.units import GPa
 
 from ase_adaptive import AdaptiveDFT, run_batch
 from ase_adaptive.cli.main import main
@@ -20,7 +21,7 @@ from tests.calculations import WHOLE_CALCULATIONS
 
 pytestmark = WHOLE_CALCULATIONS
 # Each is the default without a protocol, but for the last, which is the protocol's own.
-GIVEN = {"ground_state": False, "ecut_smoothing": 0.0, "spinpol": None, "smearing": ["gaussian", 0.1]}
+GIVEN = {"ground_state": False, "ecut_taper": 0.0, "spinpol": None, "smearing": ["gaussian", 0.1]}
 CHEAP = {"ecut": 150.0, "kpts": [1, 1, 1]}
 
 
@@ -60,7 +61,7 @@ def test_a_released_protocol_never_changes(word, cutoffs, spacing, convergence):
     assert parameters == DEFAULTS | dict(zip(("ecut", "ecut_density", "ecut_xc"), cutoffs, strict=True)) | {
         "protocol": f"{word}-1",
         "pseudopotentials": f"protocol:{word}-1",
-        "ecut_smoothing": 20,
+        "ecut_taper": 40,
         "kpts": {"spacing": spacing},
         "smearing": ["gaussian", 0.1],
         "spinpol": "auto",
@@ -201,3 +202,20 @@ def test_a_hard_default_is_told_what_a_protocol_would_save(capsys, monkeypatch):
     Atoms("H2", [(0, 0, 0), (0, 0, 0.8)], cell=(2, 2, 2), pbc=True).write("h2.traj")
     assert main(["run", "h2.traj", "--kpts", "1x1x1", "--threads", "1"]) == 0
     assert "--protocol fast needs 500 eV" in capsys.readouterr().err
+
+
+def test_the_taper_makes_the_stress_the_slope_of_the_energy():
+    atoms = bulk("MgO", "rocksalt", a=4.25)
+    tight = {"energy": 1e-9, "stress": 1e-5}
+    atoms.calc = AdaptiveDFT(protocol="fast", kpts=(3, 3, 3), convergence=tight, txt=None, threads=1)
+    cell, volume = atoms.cell.copy(), atoms.get_volume()
+
+    def at(ratio):
+        atoms.set_cell(cell * np.cbrt(ratio), scale_atoms=True)
+        return atoms.get_stress()[0], atoms.get_potential_energy(force_consistent=True)
+
+    (large, high), (middle, _), (small, low) = map(at, (1.03, 1.0, 0.97))
+    slope = (high - low) / (0.06 * volume)
+    assert (large + 4 * middle + small) / 6 == pytest.approx(slope, abs=0.3 * GPa)
+    atoms.calc.set(ecut_taper=0)
+    assert at(1.0)[0] - slope > 5 * GPa

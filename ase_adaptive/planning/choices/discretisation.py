@@ -137,8 +137,9 @@ def check_cutoff(cell: Real, ecut: float, bands: int, settings: Settings) -> Non
             f"The cutoff of {ecut * Hartree:.0f} eV gives only about {plane_waves:.0f} plane waves, too few for "
             f"{bands} bands. Raise ecut or lower nbands, and check that the cell is in Å."
         )
-    if settings.ecut_smoothing >= ecut * Hartree:
-        raise BadInput(f"ecut_smoothing must be less than the cutoff, {ecut * Hartree:.0f} eV.")
+    for name, width in settings.widths.items():
+        if width >= ecut * Hartree:
+            raise BadInput(f"{name} must be less than the cutoff, {ecut * Hartree:.0f} eV.")
 
 
 def _holds(shape: Shape, least: Shape) -> bool:
