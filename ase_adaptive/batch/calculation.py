@@ -9,6 +9,7 @@ import time
 import traceback
 import warnings
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from ase_adaptive.jobs.history import History
 from ase_adaptive.jobs.outputs import Outputs
 from ase_adaptive.jobs.relaxation import calculated, prepare_relaxation, relax
 from ase_adaptive.jobs.status import ENDS, Status, ending
+from ase_adaptive.jobs.structure import extended_axes
 from ase_adaptive.runtime.ranks import Ranks
 
 
@@ -68,6 +70,8 @@ def outcome_of(order: bytes, share: dict[str, Any]) -> Outcome:
 
 
 def _calculate(order: Order, share: dict[str, Any], outcome: Outcome) -> None:
+    if order.recipe.goal.cell and not extended_axes(order.atoms).any():  # a molecule among crystals keeps its box
+        order = replace(order, recipe=replace(order.recipe, goal=replace(order.recipe.goal, cell=False, pressure=0.0)))
     atoms, recipe = order.atoms, order.recipe
     with suppress(OSError):  # a worker on another machine may lack the driver's folders
         os.chdir(order.directory)

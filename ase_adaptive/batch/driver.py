@@ -141,7 +141,9 @@ class Driver:
         if "ecut" in pairs and len(self._cutoffs) < 2:  # now, since the warning at the end may be days away
             self._cutoffs.add(pairs["ecut"])
             if len(self._cutoffs) == 2:
-                self._say("  The structures take different cutoffs. To subtract their energies, give one ecut.")
+                self._say(
+                    "  The structures take different cutoffs. To subtract their energies, give a protocol or one ecut."
+                )
         for warning in pairs["warnings"].splitlines():
             if warning not in self._shown and len(self._shown) < WARNINGS_SHOWN:
                 self._shown.add(warning)

@@ -138,7 +138,7 @@ def _warn_of(cutoffs: list[float], database: Database) -> None:
     if len(cutoffs) > 1:
         warnings.warn(
             f"The rows of {database.name} have {len(cutoffs)} cutoffs, from {cutoffs[0]:.0f} to {cutoffs[-1]:.0f} eV, "
-            "since each structure chose its own. To subtract or to fit their energies, give the batch one ecut.",
+            "since each structure chose its own. To subtract or to fit their energies, give a protocol or one ecut.",
             MixedCutoffsWarning,
             stacklevel=4,
         )

@@ -250,3 +250,12 @@ def test_a_database_of_layout_1_is_still_resumed(batch):
     assert (summary.orders, summary.counts, summary.exported) == (0, {"ok": 4, "bad_input": 1}, 4)
     with pytest.raises(InputError, match="other settings"):
         batch(structures, **CHEAP | {"xc": "PBE"})
+
+
+def test_a_molecule_among_crystals_keeps_its_box(batch):
+    atoms = molecule(1.1)
+    atoms.center(vacuum=3.1)
+    atoms.pbc = False
+    assert batch([atoms], "relax-cell", ecut=60, fmax=0.5).counts == {"ok": 1}
+    (row,) = rows()
+    assert np.array_equal(row.cell, atoms.cell) and row.steps > 0
