@@ -1,29 +1,40 @@
-"""CO on top of an atom of Al(111), with one cutoff for the three energies. Downloads three PseudoDojo files.
+"""A monolayer of hydrogen on Cu(111), from H₂, with the zero-point energies.
 
 The slab is thin and rigid and the mesh coarse, to keep this short. Converge them before you quote the number.
 """
 
+from tempfile import TemporaryDirectory
+
 from ase.build import add_adsorbate, fcc111, molecule
 from ase.constraints import FixAtoms
 from ase.optimize import BFGS
+from ase.vibrations import Vibrations
 
-from ase_adaptive import AdaptiveDFT, recommended_ecut
+from ase_adaptive import AdaptiveDFT
 
-# Left to itself, the clean slab would take aluminium's lower cutoff.
-common = {"pseudopotentials": "pseudodojo", "ecut": recommended_ecut("AlCO", "pseudodojo"), "txt": "adsorption.log"}
-
-gas = molecule("CO", vacuum=4)
-both = fcc111("Al", (2, 2, 2))
-add_adsorbate(both, gas, 2.1, "ontop", mol_index=1)
+gas, both = molecule("H2", vacuum=3.5), fcc111("Cu", (1, 1, 2))
+add_adsorbate(both, "H", 0.9, "fcc")
 both.center(vacuum=4.5, axis=2)
-slab = both[:-2]
+slab = both[:-1]
 both.set_constraint(FixAtoms(range(len(slab))))
 
-gas.calc = AdaptiveDFT(**common)
-slab.calc = AdaptiveDFT(kpts=(3, 3, 1), **common)
-both.calc = AdaptiveDFT(kpts=(3, 3, 1), **common)
-for atoms in (gas, both):
-    BFGS(atoms).run(fmax=0.05)
+gas.calc = AdaptiveDFT(protocol="fast", txt="adsorption.log")
+for atoms in slab, both:
+    atoms.calc = AdaptiveDFT(protocol="fast", kpts=(5, 5, 1), txt="adsorption.log")
 
-energy = both.get_potential_energy() - slab.get_potential_energy() - gas.get_potential_energy()
-print(f"Adsorption energy: {energy:.2f} eV, at a cutoff of {common['ecut']:.0f} eV")
+
+def relaxed_with_zero_point(atoms, modes):
+    """The energy, and that of the highest modes of the free atoms: the others of a molecule are no vibrations."""
+    BFGS(atoms).run(fmax=0.02)
+    energy = atoms.get_potential_energy()
+    atoms.calc.set(convergence={"forces": 1e-3})  # forces are differenced over 0.02 Å
+    with TemporaryDirectory() as folder:
+        vibrations = Vibrations(atoms, name=folder)
+        vibrations.run()
+        return energy, vibrations.get_energies()[-modes:].real.sum() / 2
+
+
+(adsorbed, its_zero_point), (free, free_zero_point) = relaxed_with_zero_point(both, 3), relaxed_with_zero_point(gas, 1)
+energy = adsorbed - slab.get_potential_energy() - free / 2
+corrected = energy + its_zero_point - free_zero_point / 2
+print(f"Adsorption energy: {energy:.2f} eV, and {corrected:.2f} eV with the zero-point energies")

@@ -6,9 +6,10 @@ from ase.dft.bandgap import bandgap
 from ase_adaptive import AdaptiveDFT
 
 atoms = bulk("Si")
-atoms.calc = AdaptiveDFT(txt="bands.log")
+# Silicon alone is soft enough for half the protocol's cutoff.
+atoms.calc = AdaptiveDFT(protocol="fast", ecut=250, txt="bands.log")
 atoms.get_potential_energy()
 
-along_path = atoms.calc.fixed_density(kpts=atoms.cell.bandpath("LGXWKG", npoints=80), nbands=12)
+along_path = atoms.calc.fixed_density(kpts=atoms.cell.bandpath("LGXWKG", npoints=60), nbands=12)
 along_path.band_structure().subtract_reference().plot(emin=-13, emax=6, filename="bands.png")
 print(f"Gap: {bandgap(along_path)[0]:.2f} eV. The plot is in bands.png.")

@@ -7,7 +7,8 @@ from ase_adaptive import AdaptiveDFT
 
 atoms = molecule("Si2", vacuum=4)
 atoms.set_initial_magnetic_moments([1, 1])
-atoms.calc = calc = AdaptiveDFT(smearing=None, txt="cube_files.log")
+# A lower cutoff than the protocol's keeps this quick.
+atoms.calc = calc = AdaptiveDFT(protocol="fast", ecut=210, smearing=None, txt="cube_files.log")
 atoms.get_potential_energy()
 
 # Viewers expect atomic units.

@@ -6,8 +6,8 @@ from ase.build import bulk
 from ase_adaptive import AdaptiveDFT
 
 crystal, atom = bulk("Ar", "fcc", a=5.3), Atoms("Ar", cell=[9, 9, 9])
-crystal.calc = AdaptiveDFT(kpts=(5, 5, 5), txt="dispersion.log")
-atom.calc = AdaptiveDFT(txt="dispersion.log")  # one atom alone has no dispersion energy
+crystal.calc = AdaptiveDFT(protocol="fast", txt="dispersion.log")
+atom.calc = AdaptiveDFT(protocol="fast", txt="dispersion.log")  # one atom alone has no dispersion energy
 
 for dispersion in (None, "d3bj", "d4"):
     crystal.calc.set(dispersion=dispersion)

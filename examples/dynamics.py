@@ -1,6 +1,6 @@
 """A few steps of aluminium at constant temperature, then at constant energy, then at constant pressure.
 
-The cell and the mesh are far too small for real work.
+The cell, the cutoff and the mesh are far too small for real work.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ from ase.units import fs, kB
 from ase_adaptive import AdaptiveDFT
 
 atoms, temperature, random = bulk("Al", cubic=True), 600, np.random.default_rng(0)
-atoms.calc = AdaptiveDFT(ecut=200, ecut_smoothing=20, kpts=(2, 2, 2), smearing=("fermi-dirac", 0.1), txt="dynamics.txt")
+atoms.calc = AdaptiveDFT(protocol="fast", ecut=210, kpts=(2, 2, 2), smearing=("fermi-dirac", 0.1), txt="dynamics.txt")
 atoms.set_momenta(random.normal(size=(len(atoms), 3)) * np.sqrt(atoms.get_masses() * kB * temperature)[:, None])
 
 ensembles = {
@@ -24,7 +24,7 @@ ensembles = {
 with Trajectory("dynamics.traj", "w", atoms) as trajectory:
     for name, make in ensembles.items():
         print(f"{name}  free + kinetic/eV    T/K  volume/Å³  diagonalisations")
-        for _ in make().irun(8):
+        for _ in make().irun(4):
             # With smearing it is the free energy that NVE conserves, and not the energy that ASE's MD log shows.
             total = atoms.get_potential_energy(force_consistent=True) + atoms.get_kinetic_energy()
             print(

@@ -8,7 +8,7 @@ from ase_adaptive import AdaptiveDFT
 
 atoms = Atoms("SiS", [(0, 0, 0), (0, 0, 1.93)])  # no axis is periodic, so the electrostatics is that of one molecule
 atoms.center(vacuum=4)
-atoms.calc = AdaptiveDFT(smearing=None, txt="isolated_molecule.log")
+atoms.calc = AdaptiveDFT(protocol="fast", smearing=None, txt="isolated_molecule.log")
 neutral = atoms.get_potential_energy()
 print(f"Dipole: {np.linalg.norm(atoms.get_dipole_moment()) / Debye:.2f} D")
 

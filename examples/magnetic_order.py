@@ -5,7 +5,7 @@ from ase.build import bulk
 from ase_adaptive import AdaptiveDFT, search_magnetic_states
 
 atoms = bulk("Cr", cubic=True)
-states = search_magnetic_states(atoms, pseudopotentials="gpaw", ecut=400, kpts=(8, 8, 8), txt="magnetic_order.txt")
+states = search_magnetic_states(atoms, protocol="fast", txt="magnetic_order.txt")
 
 for state in states:
     energy = state.get_potential_energy(force_consistent=True)

@@ -1,4 +1,4 @@
-"""The barrier for an atom of aluminium to hop into a vacancy, in a cell and on a mesh too small for real work.
+"""The barrier for an atom of aluminium to hop into a vacancy, with a cell, a cutoff and a mesh too small for real work.
 
 With a calculator for each image, each starts from its own last step. One shared calculator needs less memory.
 """
@@ -9,7 +9,7 @@ from ase.optimize import BFGS
 
 from ase_adaptive import AdaptiveDFT
 
-KEYWORDS = {"ecut": 200, "kpts": (2, 2, 2), "smearing": ("gaussian", 0.3), "txt": "neb.txt"}
+KEYWORDS = {"protocol": "fast", "ecut": 250, "kpts": (2, 2, 2), "smearing": ("gaussian", 0.3), "txt": "neb.txt"}
 
 initial = bulk("Al", cubic=True)
 vacancy = initial.pop(0).position

@@ -6,7 +6,7 @@ from ase.build import bulk
 from ase_adaptive import AdaptiveDFT
 
 atoms = bulk("AlP", "zincblende", a=5.51)
-atoms.calc = AdaptiveDFT(kpts={"size": (6, 6, 6), "gamma": True}, txt="projected_dos.log")
+atoms.calc = AdaptiveDFT(protocol="fast", txt="projected_dos.log")
 atoms.get_potential_energy()
 
 finer = atoms.calc.fixed_density(kpts={"size": (14, 14, 14), "gamma": True}, nbands=10)

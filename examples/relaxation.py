@@ -1,4 +1,7 @@
-"""Relax a displaced silicon crystal with three optimisers, one atom held in place."""
+"""Relax a displaced silicon crystal with three optimisers, one atom held in place.
+
+The cutoff and the mesh are lowered to keep this quick.
+"""
 
 from ase.build import bulk
 from ase.constraints import FixAtoms
@@ -9,10 +12,10 @@ from ase_adaptive import AdaptiveDFT
 
 for optimiser in BFGS, LBFGS, FIRE:
     atoms = bulk("Si")
-    atoms.positions[1] += (0.10, 0.05, -0.03)
+    atoms.positions[1] += 0.04
     atoms.set_constraint(FixAtoms([0]))
-    atoms.calc = AdaptiveDFT(kpts={"size": (3, 3, 3), "gamma": True}, txt="relaxation.txt")
-    optimiser(atoms, trajectory="relaxation.traj", logfile=None).run(fmax=0.01)
+    atoms.calc = AdaptiveDFT(protocol="fast", ecut=250, kpts={"size": (2, 2, 2), "gamma": True}, txt="relaxation.txt")
+    optimiser(atoms, trajectory="relaxation.traj", logfile=None).run(fmax=0.02)
 
     path = read("relaxation.traj", ":")
     gain = path[0].get_potential_energy() - path[-1].get_potential_energy()

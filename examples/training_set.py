@@ -1,6 +1,6 @@
 """A training set for an interatomic potential: rattled and strained cells of silicon, and the isolated atom.
 
-It takes a few minutes. Kill it and start it again, and it goes on where it was.
+It takes about a minute. Kill it and start it again, and it goes on where it was.
 """
 
 import ase.db
@@ -20,7 +20,8 @@ def cells(count):
         yield atoms
 
 
-run_batch(cells(20), "silicon.db", references=True, export="silicon.xyz", pseudopotentials="gpaw", ecut=300, kpts=3)
+# A coarse mesh keeps this short. Leave kpts out for real work.
+run_batch(cells(20), "silicon.db", references=True, export="silicon.xyz", protocol="fast", kpts={"spacing": 0.7})
 
 database = ase.db.connect("silicon.db")
 atom = database.get(task="reference").energy

@@ -11,9 +11,9 @@ from ase.vibrations import Vibrations
 from ase_adaptive import AdaptiveDFT
 
 atoms = bulk("Si", a=5.47)
-# Forces are differenced over 0.02 Å, so they need a tighter bound than the default.
+# Forces are differenced over 0.02 Å, so they need a tighter bound than the protocol's.
 atoms.calc = AdaptiveDFT(
-    ecut=200, kpts={"size": (4, 4, 4), "gamma": True}, convergence={"forces": 1e-4}, txt="vibrations.txt"
+    protocol="fast", kpts={"size": (4, 4, 4), "gamma": True}, convergence={"forces": 1e-4}, txt="vibrations.txt"
 )
 
 # ASE uses again whatever forces it finds in these folders, even those of other settings.

@@ -9,7 +9,7 @@ from ase_adaptive import AdaptiveDFT
 slab = fcc100("Al", (1, 1, 4))  # its third axis is open, which turns on the dipole correction
 add_adsorbate(slab, "P", 1.3, "hollow")
 slab.center(vacuum=7, axis=2)
-slab.calc = AdaptiveDFT(kpts=(6, 6, 1), txt="work_function.log")
+slab.calc = AdaptiveDFT(protocol="fast", txt="work_function.log")
 slab.get_potential_energy()
 
 profile = slab.calc.get_electrostatic_potential().mean(axis=(0, 1)) - slab.calc.get_fermi_level()

@@ -15,11 +15,11 @@ PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("doc
 EXAMPLES = {example.stem: example for example in sorted(ROOT.glob("examples/*.py"))}
 # Those that take seconds and download nothing, with a pattern for the answer.
 QUICK_EXAMPLES = {
-    "first_calculation": r"Energy: (-214\.31\d+) eV(?s:.*)From the file: \1 eV",
+    "first_calculation": r"Energy: (-11\.44\d+) eV(?s:.*)From the file: \1 eV",
     "bands": r"Gap: 0\.5\d eV",
     "cube_files": r"holds 2\.000 electrons",
-    "dynamics": r"NPT.*\n +-224\.",
-    "magnet": r"Total moment: 2\.00",
+    "dynamics": r"NPT.*\n +-14\.",
+    "magnet": r"Total moment: (1\.9|2\.0)\d\n.* 0\.4\d eV higher",
     "paw_oxide": r"u = 0\.30[3-5]",
     "relaxation": r"FIRE: .* bond 2\.35",
 }

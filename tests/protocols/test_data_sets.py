@@ -1,5 +1,6 @@
 """Which data set each protocol takes."""
 
+import hashlib
 import json
 
 import pytest
@@ -11,7 +12,7 @@ from ase_adaptive.cli.main import main
 from ase_adaptive.pseudo import tables
 from ase_adaptive.pseudo.download import is_installed
 from ase_adaptive.pseudo.library import entry_of_protocol
-from ase_adaptive.pseudo.protocol_tables import COLUMNS, picks, protocol_entries
+from ase_adaptive.pseudo.protocol_tables import COLUMNS, ORBITAL_DEPENDENT, picks, protocol_entries
 
 NAMES = ("fast-1", "balanced-1", "precise-1")
 
@@ -58,3 +59,25 @@ def test_the_protocol_supplies_what_a_dict_leaves_out():
 def test_fetch_takes_a_protocol(capsys):
     assert main(["fetch", "fast", "Si", "--json"]) == 0
     assert len(json.loads(capsys.readouterr().out)["files"]) == 4
+
+
+@pytest.mark.parametrize(
+    ("name", "checksum"), list(zip(NAMES, ["c2b078eefd9289fd", "7917edf605e20376", "2c0052bb27c3a40d"], strict=True))
+)
+def test_the_files_of_a_released_protocol_never_change(name, checksum):
+    functionals = ("PBE", "PBEsol", "LDA", "RPBE", "revPBE", "r2SCAN")
+    files = [
+        entry_of_protocol(name, symbol, functional).sha256
+        for functional, column in zip(functionals, [*COLUMNS[:4], "RPBE", COLUMNS[4]], strict=True)
+        for symbol in picks(name, column)
+    ]
+    assert hashlib.sha256(" ".join(files).encode()).hexdigest()[:16] == checksum
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_meta_ggas_and_hybrids_share_data_sets_that_serve_them(name):
+    for symbol in picks(name, ORBITAL_DEPENDENT):
+        entry = entry_of_protocol(name, symbol, "HSE06")
+        assert entry == entry_of_protocol(name, symbol, "r2SCAN")
+        # SSSP asks for no finer density than four times the cutoff only for its norm-conserving files.
+        assert not entry.family.name.startswith("jth") and entry.density_over_ecut in (None, 4)
