@@ -20,6 +20,8 @@ from ase_adaptive.batch.records import Entry, Order, Outcome
 from ase_adaptive.batch.summary import BatchSummary, clock, count_row, first_line
 from ase_adaptive.batch.workers import Workers
 from ase_adaptive.jobs.status import Status
+from ase_adaptive.parameters import completed
+from ase_adaptive.parameters.protocols import protocol_advice
 
 # A process may be killed for its neighbour's memory, or as the queue ends the job. So one death proves nothing.
 ATTEMPTS = 2
@@ -47,6 +49,7 @@ class Driver:
         self._elsewhere: list[Entry] = []  # claimed by another command
         self._shown: set[str] = set()
         self._cutoffs: set[float] = set()
+        self._has_advised = False
         self._total: int | None = None
         self._began = time.monotonic()
 
@@ -144,6 +147,11 @@ class Driver:
                 self._say(
                     "  The structures take different cutoffs. To subtract their energies, give a protocol or one ecut."
                 )
+        if frame is not None and not self._has_advised:
+            sources = completed(frame.calc.parameters)["pseudopotentials"]
+            if advice := protocol_advice(sources, pairs["ecut"]):
+                self._has_advised = True
+                self._say(f"  {advice}")
         for warning in pairs["warnings"].splitlines():
             if warning not in self._shown and len(self._shown) < WARNINGS_SHOWN:
                 self._shown.add(warning)

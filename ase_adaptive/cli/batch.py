@@ -63,7 +63,7 @@ def execute(arguments: Namespace, console: Console) -> Report:
             return report
         inputs = Inputs(arguments.files, arguments.format, given_changes(arguments))
         try:
-            carry_out(inputs, database, recipe, executor, options, summary, console.say)
+            carry_out(inputs, database, recipe, executor, options, summary, console.advise)
         except ENDS as error:
             if not summary.total:
                 raise

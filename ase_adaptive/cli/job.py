@@ -22,7 +22,7 @@ from ase_adaptive.jobs.relaxation import usual_ecut
 from ase_adaptive.jobs.structure import adjusted, start_from_computed_moments
 from ase_adaptive.jobs.symmetry import is_nearly_more_symmetric
 from ase_adaptive.parameters import departures
-from ase_adaptive.planning.description import protocol_advice
+from ase_adaptive.parameters.protocols import protocol_advice
 from ase_adaptive.run.records import SCFRecord
 from ase_adaptive.runtime.mpi import on_root, ranks_of
 
@@ -103,8 +103,8 @@ class Job:
 
     def begin(self) -> None:
         """Whatever would keep the results from being written is found before the work."""
-        self.calc.describe(self.atoms)
-        if advice := protocol_advice(self.calc._state.plan(self.atoms, self.calc._keywords)):
+        ecut = self.calc.describe(self.atoms)["ecut"]
+        if advice := protocol_advice(self.calc.parameters["pseudopotentials"], ecut):
             self.console.advise(advice)
         txt = self.keywords.get("txt", self.name(".log"))
         log = [] if txt in (None, "-") else [os.path.expanduser(txt)]

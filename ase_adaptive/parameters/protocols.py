@@ -12,6 +12,8 @@ from ase_adaptive.pseudo.protocol_tables import PROTOCOL_PREFIX
 
 # eV. With it the stress is the slope of the energy, so a cell relaxes at the same cutoff as all else.
 ECUT_TAPER = 40.0
+# eV. Above this cutoff a protocol saves much time.
+HARD_CUTOFF = 1500.0
 
 
 @dataclass(frozen=True)
@@ -56,3 +58,14 @@ def read_protocol(value: Any) -> str:
     """The name with its number."""
     name = values.choice(value, [*ALIASES, *PROTOCOLS])
     return ALIASES.get(name, name)
+
+
+def protocol_advice(pseudopotentials: object, ecut: float) -> str | None:
+    """For a calculation that has been left to the hard pseudopotentials of the default."""
+    if pseudopotentials != "gth" or ecut <= HARD_CUTOFF:
+        return None
+    fast, balanced = (PROTOCOLS[ALIASES[word]].ecut for word in ("fast", "balanced"))
+    return (
+        f"The default pseudopotentials take {ecut:.0f} eV here. protocol='fast' needs {fast:.0f} eV, which is "
+        f"{(ecut / fast) ** 1.5:.0f} times fewer plane waves, and the more accurate 'balanced' {balanced:.0f} eV."
+    )

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from ase.units import Bohr, GPa, Hartree
 
-from ase_adaptive.parameters.protocols import ALIASES, PROTOCOLS
+from ase_adaptive.parameters.protocols import PROTOCOLS, protocol_advice
 from ase_adaptive.planning.magnetism import has_own_moments
 from ase_adaptive.planning.plan import Plan
 from ase_adaptive.planning.sampling import MeshChoice
@@ -18,8 +18,6 @@ from ase_adaptive.xc.builtin import with_published_digits
 
 Rows = Iterator[tuple[str, str]]
 
-# eV. Above this cutoff a protocol saves much time.
-HARD_CUTOFF = 1500.0
 # GPa. Less moves the lattice constant of a common solid by under 0.1%.
 NOTABLE_PULAY_PRESSURE = 0.2
 
@@ -27,18 +25,6 @@ NOTABLE_PULAY_PRESSURE = 0.2
 def describe(plan: Plan) -> Rows:
     for section in _protocol, _system, _cutoff, _sampling, _exchange, _electrons, _running:
         yield from section(plan)
-
-
-def protocol_advice(plan: Plan) -> str | None:
-    """For a calculation that has been left to the hard pseudopotentials of the default."""
-    ecut, settings = plan.choices.ecut * Hartree, plan.settings
-    if settings.pseudopotentials != "gth" or settings.ecut is not None or ecut <= HARD_CUTOFF:
-        return None
-    fast, balanced = (PROTOCOLS[ALIASES[word]].ecut for word in ("fast", "balanced"))
-    return (
-        f"The default pseudopotentials need {ecut:.0f} eV here. protocol='fast' needs {fast:.0f} eV, which is "
-        f"{(ecut / fast) ** 1.5:.0f} times fewer plane waves, and the more accurate 'balanced' {balanced:.0f} eV."
-    )
 
 
 def _protocol(plan: Plan) -> Rows:
@@ -78,8 +64,8 @@ def _cutoff(plan: Plan) -> Rows:
         hardest = max(choices.pseudos, key=lambda pseudo: pseudo.ecut)
         yield "Cutoff", f"{choices.ecut * Hartree:.1f} eV, for {hardest.symbol} ({hardest.ecut_source})"
         yield "", "Energies to be subtracted need one cutoff: see recommended_ecut."
-        if advice := protocol_advice(plan):
-            yield "", advice
+    if advice := protocol_advice(settings.pseudopotentials, choices.ecut * Hartree):
+        yield "", advice
     if choices.ecut_density > 4.001 * choices.ecut:
         need = "for the cores in a meta-GGA" if get_functional(settings.xc).uses_tau else "for the augmentation charges"
         reason = _origin(plan, "ecut_density") if settings.ecut_density else need

@@ -96,8 +96,8 @@ def _download(entry: Entry, path: Path) -> None:
         status = type(error).__name__ if error.response is None else f"HTTP status {error.response.status_code}"
         raise BadInput(
             f"{path} is missing or damaged, and {url} could not be downloaded ({status}). If this machine is "
-            f"offline, run `ase-adaptive fetch {table}` on one with a network, and set ASE_ADAPTIVE_CACHE here to that "
-            f"cache folder or a copy of it. {variable} names a mirror."
+            f"offline, run `ase-adaptive fetch {table}`, or the same with your protocol's name, on one with a network, "
+            f"and set ASE_ADAPTIVE_CACHE here to that cache folder or a copy of it. {variable} names a mirror."
         ) from error
     except OSError as error:
         raise BadInput(

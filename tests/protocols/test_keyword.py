@@ -196,12 +196,14 @@ def test_the_finer_grid_keeps_the_forces_under_a_shift():
     assert change(ecut_xc=8000, **tight) < 1e-4 < 5e-4 < change(ecut_xc=None, **tight)
 
 
-def test_a_hard_default_is_told_what_a_protocol_would_save(capsys, monkeypatch):
+def test_a_hard_default_is_told_what_a_protocol_would_save(capsys):
     assert "20 times fewer" in AdaptiveDFT().describe(boxed(molecule("H2O")))["summary"]
     assert "protocol" not in AdaptiveDFT().describe(bulk("Si"))["summary"]
     Atoms("H2", [(0, 0, 0), (0, 0, 0.8)], cell=(2, 2, 2), pbc=True).write("h2.traj")
     assert main(["run", "h2.traj", "--kpts", "1x1x1", "--threads", "1"]) == 0
     assert "--protocol fast needs 500 eV" in capsys.readouterr().err
+    run_batch("h2.traj", "results.db", executor=Inline(), kpts=(1, 1, 1))
+    assert "protocol='fast' needs 500 eV" in capsys.readouterr().err
 
 
 def test_the_taper_makes_the_stress_the_slope_of_the_energy():
