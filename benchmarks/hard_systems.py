@@ -50,6 +50,11 @@ def hard_systems() -> Iterator[System]:
     yield system("NO", boxed(molecule("NO")), [0.6, 0.4], 700, width=0.01)
     yield system("Fe atom", boxed(Atoms("Fe")), 4, 750, width=0.01)
     yield system("Ni atom", boxed(Atoms("Ni")), 2, 750, width=0.01)
+    for symbol, moment in ("B", 1), ("C", 2), ("O", 2), ("Cl", 1), ("Ti", 2), ("Co", 3):
+        yield system(f"{symbol} atom", boxed(Atoms(symbol)), moment, 750, width=0.01)
+    for formula in "CH", "SH", "ClO", "CH3O":
+        radical = molecule(formula)
+        yield system(formula, boxed(radical), radical.get_initial_magnetic_moments(), 700, width=0.01)
     yield system("N2 at 2.2 Å", dimer("N2", 2.2), [1, -1], 700, width=0.02)
     yield system("LiF at 4.5 Å", dimer("LiF", 4.5), 0, 700, width=0.02)
     a = 4.21 / np.sqrt(2)
@@ -63,6 +68,8 @@ def hard_systems() -> Iterator[System]:
     junction.symbols[[1, 13]] = "AlP"
     yield system("Si p-n junction", junction, 0, 250, (2, 2, 1), 0.03)
     yield system("Ni, 10 meV smearing", bulk("Ni"), 0.6, 900, (8, 8, 8), 0.01)
+    name, atoms, parameters = system("Fe, Methfessel-Paxton 2", bulk("Fe"), 2.2, 900, (8, 8, 8))
+    yield name, atoms, parameters | {"smearing": ("methfessel-paxton", 0.1, 2)}
     yield system("Al slab, 5 meV smearing", fcc111("Al", (1, 1, 7), vacuum=7), 0, 300, (6, 6, 1), 0.005)
     name, atoms, parameters = system("CeN", bulk("CeN", "rocksalt", 5.02), [1, 0], 1300, (3, 3, 3), 0.05)
     yield name, atoms, parameters | {"pseudopotentials": {"Ce": "GTH-PBE-q12", "N": "GTH-PBE-q5"}}

@@ -17,7 +17,7 @@ from hard_set import ours
 from hard_systems import hard_systems
 from scf_table import built_rows
 
-from ase_adaptive.scf.algorithms.secants import CorrectedResponse
+from ase_adaptive.scf.algorithms.corrected import CorrectedResponse
 
 
 class ModelKernelOnly(CorrectedResponse):
@@ -29,12 +29,20 @@ class ModelKernelOnly(CorrectedResponse):
 # Each ingredient is taken out through the constants of its module in ase_adaptive.scf.
 WITHOUT: dict[str, dict[str, object]] = {
     "nothing": {},
-    "states at the Fermi level": {"response.METAL_WAVE_NUMBER": 1e-3},
-    "polarisability": {"response.POLARISABILITY_SHARE": 0.01},
-    "xc kernel": {"response.XC_SHARE": 0.0},
+    "states at the Fermi level": {"response.local.METAL_WAVE_NUMBER": 1e-3},
+    "polarisability": {"response.local.POLARISABILITY_SHARE": 0.01},
+    "xc kernel": {"response.lda_kernel.XC_SHARE": 0.0},
+    "single levels": {"response.frontier.MOST_LEVELS": 0, "response.frontier.LEVELS_PER_COMPACT_ORBITAL": 0},
+    "crossings in the step": {"algorithms.newton.LINEAR_RANGE": np.inf},
+    "strong transitions": {"response.transitions.STRONG_WEIGHT": np.inf},
+    "transitions of shells": {
+        "response.transitions.ONSITE_SHARE": 0.0,
+        "response.local.DIFFUSE_POWER": 0,
+        "response.local.COMPACT_LOSS": 0.0,
+    },
     "secants": {"algorithms.secants.HISTORY": 0},
     "secants in the kernel": {"algorithms.adaptive.CorrectedResponse": ModelKernelOnly},
-    "scaling of the screening": {"algorithms.secants.SCALING_SECANTS": 0},
+    "scaling of the screening": {"algorithms.corrected.SCALING_SECANTS": 0},
     "dropping old secants": {"algorithms.secants.MAX_ASYMMETRY": 1e6},
     "belief in measured soft modes": {"algorithms.newton.ANHARMONICITY": 1e12},
     "backtracking": {"algorithms.adaptive.CUTS": ()},

@@ -50,6 +50,11 @@ class Bands:
         return Levels(self.basis.kpoints.points, self.eigenvalues, self.occupations)
 
     @property
+    def heights(self) -> Real:
+        """Of the levels above the Fermi energy."""
+        return self.eigenvalues - self.occupations.fermi_levels[:, None, None]
+
+    @property
     def weights(self) -> Real:
         """Electrons in each orbital, times the weight of its k-point."""
         fractions = self.occupations.fractions

@@ -20,6 +20,7 @@ from ase_adaptive.scf.algorithms.secants import HISTORY, HISTORY_BYTES, LEAST_HI
 from ase_adaptive.scf.driver import PUBLISHED_HISTORY, Scheme
 from ase_adaptive.scf.exchange_mixing import HISTORY as EXCHANGE_HISTORY
 from ase_adaptive.scf.extrapolation import ORBITAL_BYTES, ORBITALS_KEPT, POTENTIALS_KEPT
+from ase_adaptive.scf.response.frontier import most_levels
 
 # Python with its libraries and the pseudopotentials, and the buffers of BLAS for each thread.
 INTERPRETER, PER_THREAD = 105e6, 3e6
@@ -31,6 +32,8 @@ PER_DATA_SET = 8e6
 FRAGMENTATION = 1.05
 # What is not known beforehand: the steps of a first SCF, and the modes that Lanczos's method finds in each.
 USUAL_STEPS, USUAL_MODES = 10, 10
+# Of the densities of an s, a p and a d shell.
+SHELL_MULTIPOLES = 22
 # From about so many norm-conserving projectors on, they act on corrections on the coarse grid.
 MANY_PROJECTORS = 90
 # Of all geometries together: more than any history that one would ask for.
@@ -76,8 +79,7 @@ def _held(s: Sizes, scheme: Scheme) -> dict[str, float]:
         # Five vectors for each of two steps, and six for the start, the residual and the step between them.
         "potentials and densities": 16 * s.vector,
         "Anderson's history": 2 * min(anderson, 3 * USUAL_STEPS) * s.vector,
-        # Its own grid and filters, the modes, and in real space the states, the polarisability and the kernel.
-        "response": s.response_share * (8 * s.field + USUAL_MODES * s.vector + (2 + s.spins) * s.spins * s.values),
+        "response": _response(s),
         # Half of a real spectrum.
         "isolation": s.isolation / 2,
         "lent work arrays": _lent(s, scheme),
@@ -112,6 +114,16 @@ def _phases(s: Sizes) -> dict[str, float]:
         "isolation": 4 * s.isolation,
         "exact exchange": copy + _pairs(s) if s.q_points else 0,
     }
+
+
+def _response(s: Sizes) -> float:
+    # Its grid and filters, the modes, and in real space the states, the polarisability and the kernel.
+    own = 8 * s.field + 2 * USUAL_MODES * s.vector + 2 * s.spins * s.values
+    # In single precision: the densities of the levels, and each species' shells and each atom's phases.
+    levels = s.blocks * min(most_levels(s.compact_orbitals), s.bands)
+    atoms = sum(3 * atoms + SHELL_MULTIPOLES for atoms, _ in s.projectors) if s.shell_orbitals or s.multipoles else 0
+    amplitudes = 24 * s.blocks * s.shell_orbitals * (s.shell_orbitals + s.bands)
+    return s.response_share * (own + (levels + atoms) * s.field / 2) + amplitudes
 
 
 def _batch(s: Sizes) -> float:
@@ -170,8 +182,8 @@ def _of_threads(s: Sizes) -> float:
 
 
 def _secants(s: Sizes, scheme: Scheme, steps: int) -> float:
-    # Three vectors, each whole in single precision, with its resolved part in double.
-    secant = 3 * (0.5 + s.response_share) * s.vector
+    # Three vectors, each whole in single precision, with its resolved part in double; and the levels' part of one.
+    secant = (1.5 + 3.5 * s.response_share) * s.vector
     most = min(HISTORY, max(HISTORY_BYTES // secant, LEAST_HISTORY))
     return secant * min(steps, scheme.history if scheme.is_quasi_newton and scheme.history is not None else most)
 

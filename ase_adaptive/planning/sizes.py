@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +20,7 @@ from ase_adaptive.planning.choices import Choices
 from ase_adaptive.planning.crystal import Crystal
 from ase_adaptive.pseudo.base import Pseudopotential, RadialFunction
 from ase_adaptive.scf.problem import EIGENSOLVER_SHARE
-from ase_adaptive.scf.response import RESPONSE_RADIUS
+from ase_adaptive.scf.response.atom_shells import is_compact, response_radius, valence_shells
 from ase_adaptive.scf.stopping import forces_per_root_energy
 from ase_adaptive.terms.isolation import COARSE_SPACING, STENCIL
 from ase_adaptive.xc import get_functional
@@ -43,6 +43,8 @@ class Sizes:
     projectors: tuple[tuple[int, int], ...]  # for each species: its atoms, and the rows of each
     augmented_projectors: int  # the rows of all ultrasoft and PAW atoms
     multipoles: tuple[tuple[int, int], ...]  # for each such species: the radial functions of Q, and those times each M
+    shell_orbitals: int  # of the valence shells of all atoms, if any is compact
+    compact_orbitals: int
     mesh_points: int  # of the whole mesh
     q_points: int  # of exact exchange, or zero
     pair_points: int  # of the grid of its pair densities
@@ -110,6 +112,8 @@ def sizes_of(choices: Choices, crystal: Crystal, settings: Settings, threads: in
         groups = rank_groups(choices, crystal, ranks)
         blocks, group = max(groups.values()), min(map(len, groups))
     padded = 2 * (np.ceil(np.linalg.norm(structure.cell, axis=1) / COARSE_SPACING) + STENCIL)
+    shells = [shell for pseudo in structure.pseudos for shell in valence_shells(pseudo)]
+    compact = _rows(shell.radial for shell in shells if is_compact(shell))
     return Sizes(
         threads=threads,
         spins=choices.spins,
@@ -123,6 +127,8 @@ def sizes_of(choices: Choices, crystal: Crystal, settings: Settings, threads: in
         projectors=tuple((len(atoms), _projector_rows(pseudo)) for pseudo, atoms in structure.species.items()),
         augmented_projectors=sum(atoms * _rows(augmentation.projectors) for augmentation, atoms in augmented),
         multipoles=tuple((len(augmentation.radials), _rows(augmentation.radials)) for augmentation, _ in augmented),
+        shell_orbitals=_rows(shell.radial for shell in shells) if compact else 0,
+        compact_orbitals=compact,
         mesh_points=len(crystal.kpoints.all_points),
         q_points=min(math.prod(exchange.mesh), len(crystal.kpoints.all_points)) if exchange else 0,
         pair_points=math.prod(map(fast_size, pair_shape(structure.cell, choices.ecut, exchange.ecut)))
@@ -133,7 +139,7 @@ def sizes_of(choices: Choices, crystal: Crystal, settings: Settings, threads: in
         values=8 * grid_points,
         products=8 * min(math.prod(smallest_shape(structure.cell, 2 * orbital_radius)), grid_points),
         isolation=8 * float(padded.prod()) if choices.electrostatics == "isolated" else 0,
-        response_share=min(8 * _waves_within(RESPONSE_RADIUS, structure.volume) / field, 1),
+        response_share=min(8 * _waves_within(response_radius(structure.species), structure.volume) / field, 1),
         mean_parts=float(2 - real.mean()),
         most_parts=1 if real.all() else 2,
         compiled=len(points) * choices.spins * choices.bands * grid_points >= WORTH_COMPILING and can_compile(),
@@ -149,7 +155,7 @@ def _projector_rows(pseudo: Pseudopotential) -> int:
     return sum(_rows(channel.projectors) for channel in pseudo.channels)
 
 
-def _rows(radials: Sequence[RadialFunction]) -> int:
+def _rows(radials: Iterable[RadialFunction]) -> int:
     return sum(2 * radial.l + 1 for radial in radials)
 
 

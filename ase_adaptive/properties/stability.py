@@ -21,8 +21,9 @@ from ase_adaptive.electrons.smearing import Smearing
 from ase_adaptive.model import Model
 from ase_adaptive.numerics.arrays import Array, Integers, Real
 from ase_adaptive.numerics.harmonics import rotation_matrix
+from ase_adaptive.pseudo.base import projection_shells
 from ase_adaptive.runtime.threads import Team
-from ase_adaptive.terms.hubbard import HubbardSite, OccupationMatrices, projection_shells
+from ase_adaptive.terms.hubbard import HubbardSite, OccupationMatrices
 
 # Levels nearer than this are degenerate, and one that is within this of full or empty has no room to change.
 DEGENERATE, WHOLE = 1e-5, 1e-6

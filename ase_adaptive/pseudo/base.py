@@ -108,3 +108,8 @@ class Pseudopotential:
     @property
     def ecut_source(self) -> str:
         return self._cutoff[1]
+
+
+def projection_shells(pseudo: Pseudopotential) -> list[AtomicOrbital]:
+    """The shells to project on: those of the file if it has any, as in other codes, else the pseudo-atom's."""
+    return [orbital for orbital in pseudo.atom.orbitals if orbital.from_file] or list(pseudo.atom.orbitals)

@@ -28,12 +28,12 @@ from ase_adaptive.scf.extrapolation import WarmStart
 from ase_adaptive.scf.orbital_transfer import OrbitalSet
 from ase_adaptive.scf.past_geometry import PastGeometry
 from ase_adaptive.scf.problem import ResponseHistory
-from ase_adaptive.scf.response import Polarisability
+from ase_adaptive.scf.response.local import Polarisability
 from ase_adaptive.version import __version__
 
 FORMAT_VERSION = 2
 # Raised whenever the parts of the warm start change their meaning.
-WARM_START_VERSION = 2
+WARM_START_VERSION = 3
 
 # What pickles of format 1 name, by module. A public class has its present module; the others get a stand-in if gone.
 FORMAT_1_NAMES: dict[str, dict[str, str | None]] = {

@@ -14,8 +14,10 @@ from ase_adaptive.scf.algorithms.adaptive import INFORMED_TOLERANCE_SHARE, TOLER
 from ase_adaptive.scf.algorithms.newton import Quadratic
 from ase_adaptive.scf.algorithms.protocol import Trial
 from ase_adaptive.scf.algorithms.published import published_steps
+from ase_adaptive.scf.algorithms.secants import Secants
 from ase_adaptive.scf.preconditioners import PRECONDITIONERS
 from ase_adaptive.scf.problem import KohnShamProblem, ResponseHistory
+from ase_adaptive.scf.spin_reversal import opposes, reversed_guess, reversed_spins
 from ase_adaptive.scf.stopping import ErrorGauge, Errors
 
 # The eigensolver's loosest residual: for our scheme, and for the published ones as in their source.
@@ -85,6 +87,8 @@ def scf_steps(start: Start, scheme: Scheme, bounds: Errors) -> Iterator[Step]:
         if scheme.is_quasi_newton
         else _published_trials(problem, state, energy_model, scheme, goal)
     )
+    history, keeps_signs = start.response_history, start.miss is None and model.filling.moment is None
+    first_potential = start.potential if keeps_signs and model.basis.spins == 2 else None
     del start, state  # their orbitals
 
     for trial, quadratic in trials:
@@ -95,7 +99,15 @@ def scf_steps(start: Start, scheme: Scheme, bounds: Errors) -> Iterator[Step]:
                 least = LEAST_SHARE_OF_MODEL * energy_model.at(state, corrected=False).error
                 errors = gauge.errors(max(quadratic.error, least), state.eigensolver_error)
             if errors.within(bounds):
-                yield Step(state, trial.damping, True, errors, state.v_in + quadratic.step().change, converged=True)
+                best = state.v_in + quadratic.step().change
+                is_reversed = first_potential is not None and opposes(model.layout, state.density, first_potential)
+                yield Step(state, trial.damping, True, errors, best, converged=not is_reversed)
+                if is_reversed:
+                    history.secants, history.polarisability = Secants(), None
+                    again = Start(
+                        model, reversed_spins(model.layout, best), reversed_guess(state.bands), 0.0, "", history
+                    )
+                    yield from scf_steps(again, scheme, bounds)
                 return
         yield Step(state, trial.damping, trial.accepted, errors, state.v_in, converged=False)
         del trial, state, quadratic

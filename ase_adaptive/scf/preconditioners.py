@@ -8,9 +8,11 @@ from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.model import Model, State
 from ase_adaptive.numerics.arrays import Complex, Real
 from ase_adaptive.scf.algorithms.protocol import Linear
-from ase_adaptive.scf.response import local_density_of_states, response_grid
+from ase_adaptive.scf.response.local import local_density_of_states
 
 KERKER_WAVE_NUMBER = 0.8
+# The states at the Fermi level screen no shorter waves than this.
+LDOS_RADIUS = 5.0
 
 
 def identity(model: Model, state: State) -> Linear:
@@ -34,7 +36,7 @@ def ldos(model: Model, state: State) -> Linear:
 
     Herbst and Levitt, J. Phys.: Condens. Matter 33, 085503 (2021). δV = R + u, where −∇²u/4π − χ₀u = χ₀R.
     """
-    grid = response_grid(model)
+    grid = model.basis.grid.coarser(LDOS_RADIUS)
     states = local_density_of_states(model, state.bands, grid)
     total = states.sum(axis=0)
     if total.mean() < 1e-10:

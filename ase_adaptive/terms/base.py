@@ -5,7 +5,7 @@ Forces and stress are derivatives at fixed orbital coefficients, and need not be
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, Protocol
+from typing import ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -14,7 +14,8 @@ from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.electrons.bands import Bands, Electrons
 from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.electrons.hamiltonian import Part
-from ase_adaptive.numerics.arrays import Array, Complex, Real
+from ase_adaptive.numerics.arrays import Array, Complex, Integers, Real
+from ase_adaptive.pseudo.base import AtomicOrbital
 from ase_adaptive.runtime.threads import Team
 
 # A term's parts of the Hamiltonian, for a spin and the sphere of a k-point.
@@ -51,6 +52,14 @@ class Component(Protocol):
 
     def model_kernel(self, change: Real) -> Real:
         """A cheap approximation to K δρ within this component. Symmetric."""
+
+
+@runtime_checkable
+class ShellComponent(Protocol):
+    """A component that is occupation matrices of atomic shells. The SCF's model then knows how the bands move them."""
+
+    def shell_entries(self) -> list[tuple[int, AtomicOrbital, Integers]]:
+        """For each matrix: its atom, its shell, and its entries, row by row."""
 
 
 class Term:

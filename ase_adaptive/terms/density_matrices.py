@@ -18,9 +18,6 @@ from ase_adaptive.pseudo.augmentation import Augmentation
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.runtime.threads import Team
 
-# Electrons that a Hartree of on-site potential pushes out of one entry, in the SCF's model of the response.
-ONSITE_SCREENING = 0.0
-
 
 @dataclass(frozen=True, eq=False)
 class Species:
@@ -97,7 +94,8 @@ class DensityMatrices:
         return result
 
     def model_screening(self, potential: Real) -> Real:
-        return ONSITE_SCREENING * 2 / len(potential) * potential
+        """The model has these matrices from the bands, and their kernel from the spheres."""
+        return np.zeros_like(potential)
 
     def model_kernel(self, change: Real) -> Real:
         return np.zeros_like(change)

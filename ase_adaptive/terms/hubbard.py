@@ -15,20 +15,16 @@ from ase_adaptive.electrons.bands import Bands, Electrons
 from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.electrons.hamiltonian import Separable
 from ase_adaptive.electrons.overlap import Overlap
-from ase_adaptive.numerics.arrays import Array, Real
+from ase_adaptive.numerics.arrays import Array, Integers, Real
 from ase_adaptive.numerics.harmonics import rotation_matrix
 from ase_adaptive.numerics.linalg import combine, inverse_square_root
-from ase_adaptive.pseudo.base import AtomicOrbital, Pseudopotential
+from ase_adaptive.pseudo.base import AtomicOrbital, projection_shells
 from ase_adaptive.runtime.threads import Team
 from ase_adaptive.terms.base import Contribution, Operator, Term, sum_over_blocks
 
-# Electrons that a Hartree of potential pushes out of one orbital of one spin, in the SCF's model of the response.
-ONSITE_SCREENING = 0.7
-
-
-def projection_shells(pseudo: Pseudopotential) -> list[AtomicOrbital]:
-    """The shells to project on: those of the file if it has any, as in other codes, else the pseudo-atom's."""
-    return [orbital for orbital in pseudo.atom.orbitals if orbital.from_file] or list(pseudo.atom.orbitals)
+# Electrons that a Hartree of potential pushes out of one orbital of one spin, beyond those that the SCF's model
+# finds from the bands.
+ONSITE_SCREENING = 0.07
 
 
 def projection_orbitals(structure: Structure) -> AtomicFunctions:
@@ -88,6 +84,11 @@ class OccupationMatrices:
     def site_matrices(self, stored: Real) -> list[Real]:
         parts = np.split(stored, np.cumsum(np.square(self._sizes))[:-1])
         return [part.reshape(size, size) for part, size in zip(parts, self._sizes, strict=True)]
+
+    def shell_entries(self) -> list[tuple[int, AtomicOrbital, Integers]]:
+        entries = np.split(np.arange(self.size), np.cumsum(np.square(self._sizes))[:-1])
+        shells = (projection_shells(self._structure.pseudos[site.atom])[site.shell] for site in self.sites)
+        return [(site.atom, shell, own) for site, shell, own in zip(self.sites, shells, entries, strict=True)]
 
     def symmetrised(self, values: Real) -> Real:
         return np.array([self._symmetrised_spin(stored) for stored in values])

@@ -50,7 +50,7 @@ def one_centre(pseudo: Pseudopotential, functional: Functional, grid_radius: flo
     linear, waves = augmentation.packed(augmentation.for_each_m(augmentation.coupling)), augmentation.waves
     if waves is None:
         return OneCentre(0.0, linear, np.zeros((len(linear), len(linear))), None)
-    coulomb = _coulomb_matrix(augmentation, waves)
+    coulomb = coulomb_in_sphere(augmentation, waves)
     if not augmentation.in_xc:  # files of pw.x give its energies only without the tails
         of_ion, of_itself = _beyond_the_grid(pseudo, augmentation, grid_radius)
         linear, coulomb = linear + of_ion, coulomb + of_itself
@@ -62,10 +62,10 @@ def coulomb_matrix(pseudo: Pseudopotential, grid_radius: float) -> Real:
     """M of a PAW-XML data set, for fields up to that wave number."""
     augmentation = pseudo.augmentation
     assert augmentation is not None and augmentation.waves is not None
-    return _coulomb_matrix(augmentation, augmentation.waves) + _beyond_the_grid(pseudo, augmentation, grid_radius)[1]
+    return coulomb_in_sphere(augmentation, augmentation.waves) + _beyond_the_grid(pseudo, augmentation, grid_radius)[1]
 
 
-def _coulomb_matrix(augmentation: Augmentation, waves: PartialWaves) -> Real:
+def coulomb_in_sphere(augmentation: Augmentation, waves: PartialWaves) -> Real:
     """M = (a|a) − (b|b) = (a + b|a − b), with a = φφ and b = φ̃φ̃ + Q. The potential of a − b ends with the sphere."""
     couplings = augmentation.pair_couplings
     matrix, degrees = np.zeros((len(couplings), len(couplings))), degrees_up_to(2 * max(augmentation.degrees))

@@ -38,9 +38,9 @@ class ExchangeCorrelation(Term):
         matrices: DensityMatrices,
         tau: KineticEnergyDensity | None,
     ) -> None:
-        self._grid, self._functional, self._team = sites.grid, functional, team
+        self._grid, self.functional, self._team = sites.grid, functional, team
         if any(pseudo.core or pseudo.augmentation for pseudo in sites.structure.species):
-            self._functional = OddExtension(functional)
+            self.functional = OddExtension(functional)
         self._cores = [AtomicField(sites, lambda pseudo: pseudo.core), *([core_tau(sites)] if tau else [])]
         self.components = [tau] if tau else []
         self._excluded = None if all(species.augmentation.in_xc for species in matrices.species) else matrices
@@ -55,7 +55,7 @@ class ExchangeCorrelation(Term):
 
     def kernel(self, density: Fields, change: Fields) -> Contribution:
         spins, fields = len(change.smooth), np.concatenate([self._with_core(density), self._valence(change)])
-        potentials, _ = self._pointwise(fields, lambda both: respond(self._functional, both[:spins], both[spins:]))
+        potentials, _ = self._pointwise(fields, lambda both: respond(self.functional, both[:spins], both[spins:]))
         return self._contribution(0.0, potentials[spins:])
 
     def forces(self, electrons: Electrons) -> Real:
@@ -71,7 +71,7 @@ class ExchangeCorrelation(Term):
         potentials, seen = _kinds(xc), self._with_core(electrons.density).swapaxes(0, 1)
         dilution = xc.energy - sum(map(self._grid.integrate, potentials, seen))
         potential, shapes = potentials[0], self._of_cores(AtomicField.strain_derivative, potentials)
-        if self._functional.uses_tau:
+        if self.functional.uses_tau:
             shapes -= gradient_tensor(electrons.bands, potentials[1])
         if matrices := self._excluded:
             shapes -= matrices.charge_strain_derivative(electrons.density.others[matrices.name], potential, True)
@@ -100,9 +100,9 @@ class ExchangeCorrelation(Term):
 
         def at_points(values: Real) -> tuple[float, Real | float]:
             if self._grid.kernel():
-                energy, tensor = differentiate_many(self._functional, values)
+                energy, tensor = differentiate_many(self.functional, values)
             else:
-                energy, tensor = differentiate(self._functional, values, with_tensor=True)
+                energy, tensor = differentiate(self.functional, values, with_tensor=True)
             return energy.sum(), tensor
 
         potential, parts = self._pointwise(self._with_core(density), at_points)
@@ -114,12 +114,12 @@ class ExchangeCorrelation(Term):
     def _contribution(self, energy: float, potentials: Complex) -> Contribution:
         matrices, potential = self._excluded, potentials[:, 0]
         others = {matrices.name: -matrices.integrals(potential, outside_xc=True)} if matrices else {}
-        if self._functional.uses_tau:
+        if self.functional.uses_tau:
             others[TAU] = potentials[:, 1].view(float)
         return Contribution(energy, potential, others)
 
     def _pointwise(self, fields: Complex, function: Callable[[Real], Result]) -> tuple[Complex, list[Result]]:
-        return pointwise(self._grid, fields, self._functional.uses_gradient, function, self._team)
+        return pointwise(self._grid, fields, self.functional.uses_gradient, function, self._team)
 
 
 def _kinds(xc: Contribution) -> list[Complex]:

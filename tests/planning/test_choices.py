@@ -13,8 +13,8 @@ from ase_adaptive.errors import BadInput
 from ase_adaptive.parameters import DEFAULTS, Settings, normalise
 from ase_adaptive.planning.choices import Choices, KeptChoices, choice_warnings, choose
 from ase_adaptive.planning.vacuum import vacuum_cuts
+from ase_adaptive.pseudo.base import projection_shells
 from ase_adaptive.pseudo.library import load_pseudopotentials
-from ase_adaptive.terms.hubbard import projection_shells
 
 SILICON = bulk("Si")
 WATER = molecule("H2O", vacuum=4.0)

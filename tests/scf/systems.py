@@ -18,12 +18,17 @@ METAL = {"ecut": 80, "smearing": ("gaussian", 0.7), "kpts": gamma_centred(1, 3, 
 WIRE = bulk("Al", orthorhombic=True) * (3, 1, 1)
 SLAB = fcc100("Al", (1, 1, 3), vacuum=5)
 POLARISED = Atoms("Al2", WIRE.positions[:2], cell=WIRE.cell / [[3], [1], [1]], pbc=True, magmoms=[0.5, 0.5])
+RATTLED_OXIDE = Atoms("FeO", [(0, 0, 0), (2.05, 0.1, 0)], cell=2.1 * (1 - np.eye(3)), pbc=True, magmoms=[3, 0])
 SYSTEMS: dict[str, tuple[Atoms, dict[str, Any]]] = {
     "metal": (WIRE, METAL),
     "insulator": (bulk("Si") * (2, 1, 1), {"ecut": 80, "smearing": None, "kpts": (1, 2, 2)}),
     "slab": (SLAB, METAL | {"kpts": gamma_centred(3, 3, 1)}),
     "spin": (POLARISED, METAL | {"kpts": gamma_centred(3, 3, 1)}),
     "fixed moment and U": (POLARISED, METAL | {"kpts": (2, 2, 1), "fixmagmom": True, "hubbard": {"Al": {"3p": 1}}}),
+    "PAW": (
+        RATTLED_OXIDE,
+        {"pseudopotentials": "gpaw", "ecut": 220, "kpts": [(0.25, 0.1, 0)], "smearing": ("gaussian", 0.4)},
+    ),
 }
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from ase_adaptive.scf.preconditioners import identity, kerker, ldos
-from ase_adaptive.scf.response import local_density_of_states, response_grid
+from ase_adaptive.scf.preconditioners import LDOS_RADIUS, identity, kerker, ldos
+from ase_adaptive.scf.response.local import local_density_of_states
 from tests.calculations import WHOLE_CALCULATIONS
 from tests.scf.systems import along, flat, solved, wave
 
@@ -26,7 +26,7 @@ def test_kerker_damps_the_charge_and_passes_the_spin_the_mean_and_the_hubbard_ma
 @pytest.mark.parametrize("name", ["slab", "spin"])
 def test_ldos_inverts_the_dielectric_operator_of_its_model(name: str) -> None:
     model, state = solved(name)
-    grid, residual = response_grid(model), wave(model, 2, spins=(1, 0.4)) + wave(model, 0, 2)
+    grid, residual = model.basis.grid.coarser(LDOS_RADIUS), wave(model, 2, spins=(1, 0.4)) + wave(model, 0, 2)
     saved = residual.copy()
     step = ldos(model, state)(residual)
     assert_allclose(residual, saved, rtol=0)

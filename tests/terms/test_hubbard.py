@@ -9,8 +9,9 @@ from ase_adaptive.crystal.kpoints import listed
 from ase_adaptive.crystal.structure import Structure
 from ase_adaptive.crystal.symmetry import find_symmetry, no_symmetry
 from ase_adaptive.electrons.fields import Fields
+from ase_adaptive.pseudo.base import projection_shells
 from ase_adaptive.runtime.threads import Team
-from ase_adaptive.terms.hubbard import Hubbard, HubbardSite, projection_orbitals, projection_shells
+from ase_adaptive.terms.hubbard import Hubbard, HubbardSite, projection_orbitals
 from tests.builders import SKEWED, basis_for, grid_for, pseudos, random_bands
 
 U = 0.2

@@ -15,8 +15,9 @@ from ase_adaptive.electrons.occupations import Filling
 from ase_adaptive.electrons.overlap import Overlap
 from ase_adaptive.model import Model
 from ase_adaptive.numerics.arrays import Array
+from ase_adaptive.pseudo.base import projection_shells
 from ase_adaptive.runtime.threads import Team
-from ase_adaptive.terms.hubbard import Hubbard, HubbardSite, projection_shells
+from ase_adaptive.terms.hubbard import Hubbard, HubbardSite
 from ase_adaptive.xc import get_functional
 from tests.builders import SKEWED, basis_for, grid_for, normalised, pseudos, random_bands
 

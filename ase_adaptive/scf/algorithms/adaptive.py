@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from math import sqrt
 from typing import Generic
 
+from ase_adaptive.scf.algorithms.corrected import CorrectedResponse
 from ase_adaptive.scf.algorithms.newton import Quadratic, lanczos
 from ase_adaptive.scf.algorithms.protocol import Iterate, ModelledProblem, Response, S, Trial, residual
-from ase_adaptive.scf.algorithms.secants import CorrectedResponse, Secants
+from ase_adaptive.scf.algorithms.secants import Secants
 
 # Lengths are √⟨δV, −χ₀ δV⟩, and these two are per √atom: the first trust radius, and the summed length of steps
 # after which the model of the response is rebuilt.
@@ -14,7 +15,7 @@ FIRST_RADIUS = 0.25
 RESPONSE_RANGE = 0.01
 # The eigensolver's error in the energy, over the squared length of the step. Secants from earlier geometries make
 # a step so good that the first share would be what holds the SCF back.
-TOLERANCE_SHARE, INFORMED_TOLERANCE_SHARE = 0.05, 0.005
+TOLERANCE_SHARE, INFORMED_TOLERANCE_SHARE = 0.025, 0.005
 # A rejected trial has already corrected the model along its direction, so the first cut is mild.
 CUTS = (0.7, 0.4, 0.4)
 # No step is longer than this many times the last.
@@ -27,17 +28,18 @@ class EnergyModel(Generic[S]):
     def __init__(self, problem: ModelledProblem[S], secants: Secants, scale: float) -> None:
         """``scale`` is the square root of the number of atoms."""
         self._problem, self._secants, self.scale = problem, secants, scale
-        self._response: Response | None = None
+        self._response: Response[S] | None = None
         self._travelled = 0.0
 
     def learn(self, state: S, trial: S, accepted: bool) -> None:
-        squared_length = self._secants.learn(state, trial, self._problem.resolved)
+        refilling = self._response.refilling(state, trial) if self._response else None
+        squared_length = self._secants.learn(state, trial, self._problem.resolved, refilling)
         if accepted:
             self._travelled += sqrt(abs(squared_length))
 
     def at(self, state: S, corrected: bool = True) -> Quadratic:
         """Unless ``corrected``, without the secants."""
-        if self._response is None or self._travelled > RESPONSE_RANGE * self.scale:
+        if self._response is None or self._travelled > RESPONSE_RANGE * self.scale or not self._response.serves(state):
             self._response, self._travelled = self._problem.response(state), 0.0
         secants = self._secants if corrected else Secants()
         return lanczos(CorrectedResponse(self._response, secants, residual(state), self._problem.resolved))

@@ -14,15 +14,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from ase_adaptive.numerics.arrays import Real
-from ase_adaptive.scf.algorithms.secants import CorrectedResponse
+from ase_adaptive.scf.algorithms.corrected import CorrectedResponse
+from ase_adaptive.scf.algorithms.crossings import Amplitudes, Crossings
 
 MAX_MODES = 200
+# Occupations are linear while levels move apart by less than this share of the smearing's width.
+LINEAR_RANGE = 0.1
+# Beyond that, the modes are found anew with the mean slopes of the step: so often, or until its density has settled.
+MAX_PASSES, SETTLED = 3, 0.02
 # The floor on the curvature of a mode that no secant has measured.
 LEAST_MODELLED_CURVATURE = 0.3
 # A measured curvature may be less, but changes by about this for each unit of length along the mode.
 ANHARMONICITY = 5.0
 # Lanczos stops when the step would leave this share of the energy's error, were the model exact.
-UNSOLVED_SHARE = 4e-4
+UNSOLVED_SHARE = 3e-3
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,8 @@ class Quadratic:
     regularised_curvatures: Real  # positive, and no softer than is credible
     slopes: Real
     modes: Real  # columns, in the Lanczos vectors
-    fed_back: Sequence[Real]  # KAq for each Lanczos vector q
+    vectors: Sequence[Real]  # the Lanczos vectors q
+    fed_back: Sequence[Real]  # KAq for each
 
     @property
     def error(self) -> float:
@@ -50,21 +56,48 @@ class Quadratic:
         return float(self.slopes**2 @ self.gains(0)) / 2
 
     def step(self, radius: float = np.inf) -> Proposal:
-        """The full step if it is no longer than ``radius``; else the soft modes are cut back first."""
-        shift, full = 0.0, float(np.linalg.norm(self.slopes * self.gains(0)))
+        """The full step if it is no longer than ``radius``; else the soft modes are cut back first.
+
+        Unlike the energy's error, it allows for levels that fill or empty on the way.
+        """
+        quadratic = self
+        for left in reversed(range(MAX_PASSES)):
+            response, curvatures, step = (
+                quadratic.response,
+                quadratic.regularised_curvatures,
+                quadratic._linear_step(radius),
+            )
+            if not (len(response.levels) and len(curvatures)):
+                break
+            shifts = response.shifts(np.transpose(quadratic.vectors)) @ quadratic.modes
+            if np.ptp(shifts @ step.potential) < LINEAR_RANGE * response.levels.step.width:
+                break
+            linear = step
+            step, chords = Crossings(response.levels, response.slopes, shifts, quadratic.slopes, curvatures).solve(
+                linear, radius
+            )
+            if not left or curvatures @ (step.density - linear.density) ** 2 < SETTLED * (curvatures @ step.density**2):
+                break
+            quadratic = lanczos(response.with_slopes(chords))
+        return quadratic._proposal(step)
+
+    def _linear_step(self, radius: float) -> Amplitudes:
+        shift = 0.0
         while np.linalg.norm(amplitudes := self.slopes * self.gains(shift)) > radius:
             shift = max(1.1 * shift, 0.01)
+        return Amplitudes(amplitudes, amplitudes, shift)
+
+    def _proposal(self, step: Amplitudes) -> Proposal:
         # What the metric cannot see has curvature 1. δV is that step, plus multiples of KAq = (λ − 1) q.
-        plain, feedback = 1 / (1 + shift), self.curvatures - 1
-        extra = np.divide(
-            self.gains(shift) - plain, feedback, out=np.full_like(feedback, -(plain**2)), where=abs(feedback) > 1e-6
-        )
+        (potential, density, shift), feedback = step, self.curvatures - 1
+        plain = 1 / (1 + shift)
+        weights = np.divide(potential - plain * self.slopes, feedback, out=-plain * density, where=abs(feedback) > 0.1)
         change = plain * self.response.residual
-        for weight, vector in zip(self.modes @ (self.slopes * extra), self.fed_back, strict=True):
+        for weight, vector in zip(self.modes @ weights, self.fed_back, strict=True):
             change += weight * vector
-        length = float(np.linalg.norm(amplitudes))
-        predicted = float(amplitudes @ (self.curvatures * amplitudes / 2 - self.slopes))
-        return Proposal(self.response.expanded(change), length, predicted, length / full if full else 1.0)
+        length, full = max(float(potential @ density), 0.0) ** 0.5, float(np.linalg.norm(self.slopes * self.gains(0)))
+        predicted = float(density @ ((potential + feedback * density) / 2 - self.slopes))
+        return Proposal(self.response.expanded(change), length, predicted, min(length / full, 1.0) if shift else 1.0)
 
     def gains(self, shift: float) -> Real:
         return 1 / (self.regularised_curvatures + shift)
@@ -75,7 +108,7 @@ def lanczos(response: CorrectedResponse) -> Quadratic:
     fed_back: list[Real] = []
     vectors: list[tuple[Real, Real]] = []  # q and Aq
     diagonal, lengths, measured, none = [], [], [], np.zeros(0)
-    vector, quadratic = response.residual, Quadratic(response, none, none, none, np.zeros((0, 0)), ())
+    vector, quadratic = response.residual, Quadratic(response, none, none, none, np.zeros((0, 0)), (), ())
     while len(vectors) < MAX_MODES:
         screened = response.screening(vector)
         length = max(float(vector @ screened), 0.0) ** 0.5
@@ -92,7 +125,15 @@ def lanczos(response: CorrectedResponse) -> Quadratic:
         slopes = lengths[0] * modes[0]
         measured.append(response.measured_parts(vectors[-1][0]))
         guessed = np.maximum(1 - ((modes.T @ measured) ** 2).sum(axis=1), 0)
-        quadratic = Quadratic(response, curvatures, regularised(curvatures, slopes, guessed), slopes, modes, fed_back)
+        quadratic = Quadratic(
+            response,
+            curvatures,
+            regularised(curvatures, slopes, guessed),
+            slopes,
+            modes,
+            [q for q, _ in vectors],
+            fed_back,
+        )
     return quadratic
 
 

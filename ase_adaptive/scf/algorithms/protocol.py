@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
 from ase_adaptive.numerics.arrays import Integers, Real
+from ase_adaptive.scf.algorithms.levels import Levels
 
 
 class Iterate(Protocol):
@@ -27,6 +28,7 @@ class Iterate(Protocol):
 
 
 S = TypeVar("S", bound=Iterate)
+S_contra = TypeVar("S_contra", bound=Iterate, contravariant=True)
 Linear = Callable[[Real], Real]
 
 
@@ -38,14 +40,24 @@ class Problem(Protocol[S]):
         """⟨δρ, K δρ⟩, with K = ∂V_out/∂ρ."""
 
 
-class Response(Protocol):
+class Response(Protocol[S_contra]):
     """Cheap approximations to the two halves of the Jacobian. They act on the ``resolved`` entries of a vector."""
 
+    @property
+    def levels(self) -> Levels:
+        """Those whose occupations may change."""
+
     def screening(self, potential: Real) -> Real:
-        """−χ₀ δV: the density that a potential pushes away. Symmetric and never negative."""
+        """−χ₀ δV at fixed occupations: the density that a potential pushes away. Symmetric and never negative."""
 
     def kernel(self, density: Real) -> Real:
         """K δρ. Symmetric."""
+
+    def refilling(self, before: S_contra, after: S_contra) -> Real:
+        """The density that the levels gave up between two iterates."""
+
+    def serves(self, state: S_contra) -> bool:
+        """Whether the levels of that iterate are still filled much as these are."""
 
 
 class ModelledProblem(Problem[S], Protocol[S]):
@@ -53,7 +65,7 @@ class ModelledProblem(Problem[S], Protocol[S]):
     def resolved(self) -> Integers:
         """The entries of a vector that the response covers."""
 
-    def response(self, state: S) -> Response: ...
+    def response(self, state: S) -> Response[S]: ...
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,10 @@ from numpy.testing import assert_allclose
 
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.scf.algorithms import newton
+from ase_adaptive.scf.algorithms.corrected import CorrectedResponse
 from ase_adaptive.scf.algorithms.newton import ANHARMONICITY, LEAST_MODELLED_CURVATURE, Quadratic, lanczos
 from ase_adaptive.scf.algorithms.protocol import residual
-from ase_adaptive.scf.algorithms.secants import CorrectedResponse, Secants
+from ase_adaptive.scf.algorithms.secants import Secants
 from tests.scf.algorithms.toy import Dense, with_curvatures
 
 SIZE = 8

@@ -8,14 +8,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.scf.algorithms.corrected import SCALE_LIMITS, SCALING_POWER, CorrectedResponse
 from ase_adaptive.scf.algorithms.newton import lanczos
 from ase_adaptive.scf.algorithms.protocol import residual
 from ase_adaptive.scf.algorithms.secants import (
     HISTORY,
     LEAST_HISTORY,
-    SCALE_LIMITS,
-    SCALING_POWER,
-    CorrectedResponse,
     Secants,
     conjugated,
 )

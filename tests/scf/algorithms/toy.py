@@ -9,7 +9,11 @@ from scipy.optimize import brentq
 from scipy.special import entr, expit
 
 from ase_adaptive.numerics.arrays import Integers, Real
+from ase_adaptive.scf.algorithms.levels import Levels
 from ase_adaptive.scf.algorithms.protocol import Trial, residual
+from ase_adaptive.scf.response.frontier import fermi_step
+
+NO_LEVELS = Levels(*np.zeros((3, 0)), fermi_step(None), None, None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,12 +33,19 @@ class Dense:
 
     a: Real  # −χ₀
     k: Real
+    levels: Levels = NO_LEVELS
 
     def screening(self, potential: Real) -> Real:
         return self.a @ potential
 
     def kernel(self, density: Real) -> Real:
         return self.k @ density
+
+    def refilling(self, before: ToyState, after: ToyState) -> Real:
+        return np.zeros(len(self.a))
+
+    def serves(self, state: ToyState) -> bool:
+        return True
 
     def state(self, v: Real) -> ToyState:
         """Of the problem whose response this is everywhere, and whose solution is V = 0."""

@@ -1,0 +1,90 @@
+"""The densities of single orbitals, and of pairs of them."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ase_adaptive.basis.basis import Block
+from ase_adaptive.basis.transforms import sum_squares
+from ase_adaptive.electrons.bands import Bands
+from ase_adaptive.electrons.fields import Fields
+from ase_adaptive.numerics.arrays import Array, Integers, Real
+from ase_adaptive.runtime.threads import Team
+from ase_adaptive.scf.response.shells import Amplitudes, Shells
+from ase_adaptive.scf.response.space import ResponseSpace
+
+# So many are made at once. Their augmentation charges need a field for each atom.
+BATCH = 4
+
+
+class OrbitalProducts:
+    """Re ψ_i* ψ_j for each row (spin, k, i, j) of ``labels``, or Im if i > j. Each rank holds those of its blocks."""
+
+    def __init__(
+        self,
+        space: ResponseSpace,
+        shells: Shells,
+        bands: Bands,
+        amplitudes: Mapping[Block, Amplitudes],
+        labels: Integers,
+    ) -> None:
+        self._space, self._count, basis = space, len(labels), bands.basis
+        numbers = {block: np.flatnonzero((labels[:, :2] == block).all(axis=1)) for block in basis.blocks}
+
+        def of_block(block: Block, team: Team) -> Array:
+            pairs = labels[numbers[block], 2:]
+            rows = np.empty((len(pairs), space.of_spins.shape[1]), np.float32)
+            for some in (slice(start, start + BATCH) for start in range(0, len(pairs), BATCH)):
+                fields = _densities(space, shells, bands, block, amplitudes[block], pairs[some], team)
+                rows[some] = np.hstack([fields.smooth.view(float), *fields.others.values()])
+            return rows
+
+        blocks = [block for block in basis.blocks if len(numbers[block])]
+        rows = basis.map_blocks(of_block, blocks)
+        self._blocks = [(block.spin, numbers[block], own) for block, own in zip(blocks, rows, strict=True)]
+
+    def integrals(self, potentials: Real) -> Real:
+        """∫ V ψ_i* ψ_j, for a potential or for each of several columns."""
+        result, of_spins = np.zeros((self._count, *potentials.shape[1:])), potentials[self._space.of_spins]
+        narrow = of_spins.astype(np.float32)
+        for spin, numbers, rows in self._blocks:
+            result[numbers] = rows @ narrow[spin]
+        return self._space.model.basis.ranks.sum(result)
+
+    def density(self, coefficients: Real) -> Real:
+        """The adjoint. It is not symmetrised."""
+        result, of_spins = self._space.layout.zeros(), np.zeros(self._space.of_spins.shape, np.float32)
+        for spin, numbers, rows in self._blocks:
+            of_spins[spin] += coefficients[numbers].astype(np.float32) @ rows
+        result[self._space.of_spins] = of_spins
+        return self._space.model.basis.ranks.sum(result)
+
+
+def _densities(
+    space: ResponseSpace,
+    shells: Shells,
+    bands: Bands,
+    block: Block,
+    amplitudes: Amplitudes,
+    pairs: Integers,
+    team: Team,
+) -> Fields:
+    """With a row for each pair where a density has one for each spin. The ranks of a group each get a part."""
+    basis, matrices, (i, j) = bands.basis, space.model.matrices, pairs.T
+    sphere, orbitals, grid = basis.spheres[block.k], bands.orbitals[block], min(basis.coarse_grid, space.grid, key=len)
+    phases = np.ones(len(i)) if sphere.is_real else np.where(i > j, 1j, 1)
+    others = {name: np.zeros((len(i), size)) for name, size in space.layout.sizes.items()}
+    fields = Fields(np.zeros((len(i), len(space.grid)), complex), others)
+    for field, left, right, phase in zip(fields.smooth, i, j, phases, strict=True):
+        signs = np.array([1] if left == right else [1, -1])  # Re a*b = (|a + b|² − |a − b|²) / 4
+        rows = (orbitals[left] + (phase * signs)[:, None] * orbitals[right]).astype(sphere.dtype(basis.single))
+        field[: len(grid)] = sum_squares(basis.coarse_transforms, grid, [(sphere, rows, signs / 4)], team)
+    if basis.ranks.rank == basis.group[0]:
+        for species in matrices.species:
+            own = amplitudes.on_projectors[species.rows]
+            a, b = (rows.T.reshape(len(i), len(species.atoms), -1) for rows in (own[:, i], own[:, j] * phases))
+            products = (a[..., None].conj() * b[..., None, :]).real
+            species.of(others[matrices.name])[...] = species.augmentation.packed(products + products.mT) / 2
+        shells.add_products(amplitudes.on_shells[:, i].T, (amplitudes.on_shells[:, j] * phases).T, fields)
+        space.add_charges(fields)
+    return fields
