@@ -53,7 +53,7 @@ class Shells:
     def amplitudes(self, bands: Bands) -> dict[Block, Amplitudes]:
         def of_block(block: Block, team: Team) -> Amplitudes:
             sphere = bands.basis.spheres[block.k]
-            orbitals = bands.orbitals[block].astype(sphere.dtype(bands.basis.single), copy=False)
+            orbitals: Array = bands.orbitals[block].astype(sphere.dtype(bands.basis.single), copy=False)
             on_projectors = self._on_projectors(sphere, orbitals, team)
             if not self.is_compact.any():
                 return Amplitudes(on_projectors, on_projectors[:0])
