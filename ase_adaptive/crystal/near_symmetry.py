@@ -1,12 +1,11 @@
 """The operations that bring a structure near to itself, such as those that a small displacement has broken."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import spglib
 
+from ase_adaptive.crystal.space_group import space_group
 from ase_adaptive.crystal.structure import Structure, nearest_image
 from ase_adaptive.numerics.arrays import Integers, Real
 
@@ -34,21 +33,14 @@ class Operation:
 
 def near_symmetries(structure: Structure, kinds: Integers, points: Real, tolerance: float) -> tuple[Integers, Real]:
     """Rotations and rough translations. The rotations are exact for the cell, and for these k-points."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DeprecationWarning)  # spglib announces a change in how it reports errors
-            found = spglib.get_symmetry((structure.cell, structure.positions % 1, kinds), symprec=tolerance)  # type: ignore[arg-type]
-    except Exception:  # its exception class differs between versions, and no symmetry is always a right answer
-        found = None
-    if not found:
-        return np.zeros((0, 3, 3), np.intp), np.zeros((0, 3))
-    rotations, metric = np.array(found["rotations"], np.intp), structure.cell @ structure.cell.T
+    rotations, translations = space_group(structure.cell, structure.positions % 1, kinds, tolerance)
+    metric = structure.cell @ structure.cell.T
     lengths, mesh = np.sqrt(metric.diagonal()), _as_set(points)
     distinct, which = np.unique(rotations, axis=0, return_inverse=True)
     strains = abs((distinct.mT @ metric @ distinct - metric) / np.outer(lengths, lengths)).max(axis=(1, 2))
     keeps_mesh = np.array([np.array_equal(_as_set(points @ rotation), mesh) for rotation in distinct])
     usable = (keeps_mesh & (strains < METRIC_TOLERANCE))[which.ravel()]
-    return rotations[usable], np.array(found["translations"])[usable]
+    return rotations[usable], np.array(translations)[usable]
 
 
 def fitted_operation(structure: Structure, rotation: Integers, translation: Real, moments: Real) -> Operation | None:

@@ -1,13 +1,12 @@
 """The space group, as far as the k-point mesh and the FFT grid share it."""
 
-import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import spglib
 
+from ase_adaptive.crystal.space_group import space_group
 from ase_adaptive.crystal.structure import Structure, nearest_image
 from ase_adaptive.numerics.arrays import Array, Integers, Real
 
@@ -107,17 +106,9 @@ def _search(
     subgroup: Integers | None,
     tolerance: float,
 ) -> Symmetry | None:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DeprecationWarning)  # spglib announces a change in how it reports errors
-            found = spglib.get_symmetry((structure.cell, structure.positions % 1, kinds), symprec=tolerance)  # type: ignore[arg-type]
-    except Exception:  # its exception class differs between versions, and no symmetry is always a right answer
-        return None
-    if not found:
-        return None
-    rotations = np.array(found["rotations"], np.intp)
-    translations = np.rint(found["translations"] * shape) / shape
-    on_grid = np.linalg.norm((translations - found["translations"]) @ structure.cell, axis=1) < 2 * tolerance
+    rotations, found = space_group(structure.cell, structure.positions % 1, kinds, tolerance)
+    translations = np.rint(found * shape) / shape
+    on_grid = np.linalg.norm((translations - found) @ structure.cell, axis=1) < 2 * tolerance
     on_grid &= (rotations * shape[:, None] % shape == 0).all(axis=(1, 2))
     usable = on_grid & _need_no_images(rotations, translations, structure, cuts)
     if subgroup is not None:
@@ -134,7 +125,7 @@ def _search(
     positions = structure.positions
     images = np.array([_nearest(positions @ r.T + t, structure) for r, t in zip(rotations, translations, strict=True)])
     shift_images = np.array([_nearest(positions + shift, structure) for shift in shifts])
-    return Symmetry(structure.cell, rotations, translations, images, shifts, shift_images, len(found["rotations"]))
+    return Symmetry(structure.cell, rotations, translations, images, shifts, shift_images, len(found))
 
 
 def _names(rotations: Integers, images_of_first: Integers) -> Integers:

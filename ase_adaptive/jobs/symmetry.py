@@ -8,6 +8,7 @@ import spglib
 from ase import Atoms
 from ase.units import Bohr
 
+from ase_adaptive.crystal.space_group import space_group
 from ase_adaptive.crystal.structure import nearest_image
 from ase_adaptive.crystal.symmetry import TOLERANCE
 
@@ -94,7 +95,4 @@ def symmetry_constraint(atoms: Atoms) -> Any:
 
 
 def _operations(atoms: Atoms, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-    description: Any = atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-        found = spglib.get_symmetry(description, tolerance)
-    return (found["rotations"], found["translations"]) if found else (np.eye(3)[None], np.zeros((1, 3)))
+    return space_group(atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers, tolerance)

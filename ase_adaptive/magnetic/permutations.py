@@ -1,16 +1,15 @@
 """The space group as permutations of the atoms, which tells equivalent arrangements of moments from distinct ones."""
 
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-import spglib
 from ase import Atoms
 from scipy.spatial import KDTree
 
+from ase_adaptive.crystal.space_group import space_group
 from ase_adaptive.numerics.arrays import Integers, Real
 
 # Å. Coordinates with four digits still mean a perfect crystal.
@@ -32,15 +31,8 @@ class Permutations:
         """``labels`` tell apart the atoms that no operation may exchange."""
         numbering = {label: number for number, label in enumerate(dict.fromkeys(labels))}
         positions = atoms.get_scaled_positions(wrap=False) % 1 % 1  # the first gives 1 for a tiny negative number
-        description: Any = atoms.cell.array, positions, [numbering[label] for label in labels]
-        try:
-            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-                found = spglib.get_symmetry(description, symprec=TOLERANCE)
-        except Exception:  # its exception class differs between versions, and no symmetry only costs time
-            found = None
-        if not found:
-            return cls(np.arange(len(atoms))[None], np.arange(len(atoms))[None])
-        rotations, translations, tree = found["rotations"], found["translations"], KDTree(positions, boxsize=1)
+        kinds, tree = [numbering[label] for label in labels], KDTree(positions, boxsize=1)
+        rotations, translations = space_group(atoms.cell.array, positions, kinds, TOLERANCE)
 
         def images(operations: Integers) -> Integers:
             return np.array([tree.query(positions @ rotations[i].T + translations[i])[1] for i in operations])

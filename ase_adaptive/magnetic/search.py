@@ -20,6 +20,7 @@ from ase_adaptive.magnetic.permutations import Permutations
 from ase_adaptive.magnetic.sizes import automatic_sizes, given_sizes
 from ase_adaptive.magnetic.starts import NON_MAGNETIC, Start, distinct_starts, order_of
 from ase_adaptive.planning.checks import check_atoms
+from ase_adaptive.planning.crystal import hubbard_labels
 from ase_adaptive.planning.vacuum import finite_axes
 from ase_adaptive.warnings import FailedStartWarning, FractionalOccupationWarning, NoGapWarning, SaddleWarning
 
@@ -61,8 +62,9 @@ class MagneticSearch:
             self._atoms, pseudos = agreed_atoms(atoms, plan.ranks).copy(), plan.choices.pseudos
             moments, charge = self._atoms.get_initial_magnetic_moments(), plan.settings.charge
             sizes = automatic_sizes(pseudos, moments, charge) if sizes is None else given_sizes(pseudos, sizes)
-        hubbard = [tuple((s.shell, s.u) for s in plan.choices.hubbard if s.atom == atom) for atom in range(len(atoms))]
-        self._symmetry = Permutations.of(self._atoms, list(zip(pseudos, hubbard, sizes, strict=True)))
+        self._symmetry = Permutations.of(
+            self._atoms, list(zip(pseudos, hubbard_labels(plan.choices), sizes, strict=True))
+        )
         self._same_energy = max(SAME_ENERGY, 10 * plan.settings.convergence.energy) * len(atoms)
         self.sites = np.flatnonzero([bool(own) for own in sizes])
         # On one rank, since rounding decides between degenerate orders.

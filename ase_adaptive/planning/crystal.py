@@ -22,6 +22,11 @@ class Crystal:
     kpoints: KPoints
 
 
+def hubbard_labels(choices: Choices) -> list[tuple[tuple[int, float], ...]]:
+    """For each atom, its shells with their U. No operation may exchange atoms that differ in these."""
+    return [tuple((s.shell, s.u) for s in choices.hubbard if s.atom == atom) for atom in range(len(choices.pseudos))]
+
+
 def analyse(atoms: Atoms, settings: Settings, choices: Choices, subgroup: Integers | None = None) -> Crystal:
     """Allocates nothing large."""
     cell = atoms.cell.array / Bohr
@@ -30,8 +35,7 @@ def analyse(atoms: Atoms, settings: Settings, choices: Choices, subgroup: Intege
         return Crystal(structure, no_symmetry(structure), listed(choices.kpts.points))
     mesh, symmetry = Mesh(choices.kpts.size, choices.kpts.offset), no_symmetry(structure)
     if settings.symmetry:
-        hubbard = [tuple((s.shell, s.u) for s in choices.hubbard if s.atom == atom) for atom in range(len(atoms))]
-        labels = list(zip(choices.pseudos, choices.moments.tolist(), hubbard, strict=True))
+        labels = list(zip(choices.pseudos, choices.moments.tolist(), hubbard_labels(choices), strict=True))
         meshes = [mesh, *([Mesh.through_gamma(choices.exchange.mesh)] if choices.exchange else [])]
 
         def keeps(rotation: Integers) -> bool:

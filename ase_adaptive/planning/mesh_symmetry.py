@@ -1,13 +1,12 @@
 """Whether a k-point mesh has the symmetry of its crystal. Only the axes along which the crystal extends count."""
 
-import warnings
 from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
-import spglib
 from ase import Atoms
 
 from ase_adaptive.crystal.kpoints import Mesh
+from ase_adaptive.crystal.space_group import space_group
 from ase_adaptive.numerics.arrays import Integers, Real
 from ase_adaptive.planning.vacuum import finite_axes
 from ase_adaptive.warnings import AsymmetricMeshWarning
@@ -59,11 +58,6 @@ def _lattice_rotations(atoms: Atoms) -> Integers:
 def _rotations(atoms: Atoms, positions: Real, kinds: list[int]) -> Integers:
     """Those that turn the extended axes into each other, as matrices on those axes."""
     extended = ~finite_axes(atoms)
-    try:
-        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-            found = spglib.get_symmetry((atoms.cell.array, positions, kinds), symprec=TOLERANCE)  # type: ignore[arg-type]
-    except Exception:  # spglib's exception class differs between versions
-        found = None
-    rotations = np.unique(np.array(found["rotations"] if found else [np.eye(3)], np.intp), axis=0)
+    rotations = np.unique(space_group(atoms.cell.array, positions, kinds, TOLERANCE)[0], axis=0)
     closed = ~rotations[:, ~extended][:, :, extended].any(axis=(1, 2))
     return rotations[closed][:, extended][:, :, extended]

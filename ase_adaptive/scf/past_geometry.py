@@ -14,7 +14,7 @@ from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.model import Model
 from ase_adaptive.numerics.arrays import Complex, Integers, Real
 from ase_adaptive.scf.orbital_transfer import OrbitalSet
-from ase_adaptive.terms.images import component_image
+from ase_adaptive.terms.base import MovableComponent
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,9 @@ def image_of_fields(fields: Fields, operation: Operation, model: Model) -> Field
     cell, spins = model.structure.cell, slice(None, None, -1 if operation.flips_spin else 1)
     rotation, others = cell.T @ operation.rotation @ np.linalg.inv(cell.T), dict(fields.others)
     for component in (component for component in model.components if component.name in fields.onsite):
-        if (image := component_image(component, fields.others[component.name], rotation, operation.images)) is None:
+        if not isinstance(component, MovableComponent):
+            return None
+        if (image := component.image(fields.others[component.name], rotation, operation.images)) is None:
             return None
         others[component.name] = image[spins]
     return Fields(fields.smooth, others).mapped(lambda part: _image_on_grid(part[spins], operation, model.basis.grid))

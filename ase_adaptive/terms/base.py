@@ -62,6 +62,17 @@ class ShellComponent(Protocol):
         """For each matrix: its atom, its shell, and its entries, row by row."""
 
 
+@runtime_checkable
+class MovableComponent(Protocol):
+    """A component that can be turned with the atoms, so that one finite displacement can start its images."""
+
+    def image(self, values: Real, rotation: Real, images: Integers) -> Real | None:
+        """For a Cartesian rotation that sends each atom to one of ``images``, and need not be a symmetry.
+
+        None if the component has no such image.
+        """
+
+
 class Term:
     name: ClassVar[str]
     electrostatic: ClassVar[bool] = False

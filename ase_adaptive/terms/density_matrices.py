@@ -93,6 +93,14 @@ class DensityMatrices:
             species.of(result)[...] = species.augmentation.packed(np.asarray(total) / len(turns))
         return result
 
+    def image(self, values: Real, rotation: Real, images: Integers) -> Real:
+        result = np.empty_like(values)
+        for species in self.species:
+            augmentation, turn = species.augmentation, _turns(species.augmentation, rotation)
+            moved = species.of(values)[:, np.searchsorted(species.atoms, images[species.atoms])]
+            species.of(result)[...] = augmentation.packed(turn.T @ augmentation.unpacked(moved) @ turn)
+        return result
+
     def model_screening(self, potential: Real) -> Real:
         """The model has these matrices from the bands, and their kernel from the spheres."""
         return np.zeros_like(potential)
@@ -140,12 +148,13 @@ class DensityMatrices:
 
     @cached_property
     def _turns(self) -> list[Real]:
-        """For each species, each rotation's matrix on the projectors of one atom."""
-        rotations, turns = self._symmetry.cartesian_rotations, []
-        for species in self.species:
-            turn, start = np.zeros((len(rotations), *species.augmentation.overlap.shape)), 0
-            for l in species.augmentation.degrees:
-                block = slice(start, start := start + 2 * l + 1)
-                turn[:, block, block] = rotation_matrix(l, rotations)
-            turns.append(turn)
-        return turns
+        return [_turns(species.augmentation, self._symmetry.cartesian_rotations) for species in self.species]
+
+
+def _turns(augmentation: Augmentation, rotations: Real) -> Real:
+    """The matrix on the projectors of one atom, for a rotation or for each of a stack."""
+    turn, start = np.zeros((*rotations.shape[:-2], *augmentation.overlap.shape)), 0
+    for l in augmentation.degrees:
+        block = slice(start, start := start + 2 * l + 1)
+        turn[..., block, block] = rotation_matrix(l, rotations)
+    return turn

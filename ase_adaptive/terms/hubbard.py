@@ -93,6 +93,17 @@ class OccupationMatrices:
     def symmetrised(self, values: Real) -> Real:
         return np.array([self._symmetrised_spin(stored) for stored in values])
 
+    def image(self, values: Real, rotation: Real, images: Integers) -> Real | None:
+        number = {(site.atom, site.shell, site.u): i for i, site in enumerate(self.sites)}
+        by_spin, parts = [self.site_matrices(stored) for stored in values], []
+        for site in self.sites:
+            if (source := number.get((int(images[site.atom]), site.shell, site.u))) is None:
+                return None
+            matrices = np.array([of_sites[source] for of_sites in by_spin])
+            turn = rotation_matrix(matrices.shape[1] // 2, rotation)
+            parts.append((turn.T @ matrices @ turn).reshape(len(values), -1))
+        return np.hstack(parts)
+
     def model_screening(self, potential: Real) -> Real:
         return ONSITE_SCREENING * 2 / len(potential) * potential
 
