@@ -1,6 +1,7 @@
 """Whole calculations with HSE06 and PBE0. Their cutoffs and meshes are far too low for real use."""
 
 import pickle
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,9 +9,13 @@ import pytest
 from ase import Atoms
 from ase.build import bulk
 from ase.calculators.calculator import CalculatorSetupError, InputError, SCFError
+from ase.units import Hartree
 
 from ase_adaptive import AdaptiveDFT
-from tests.calculations import WHOLE_CALCULATIONS, aluminium, calculator, hydrogen, silicon
+from ase_adaptive.exchange.definition import Exchange
+from ase_adaptive.terms.exact_exchange import ExactExchange
+from ase_adaptive.terms.one_centre_exchange import OneCentreExchange
+from tests.calculations import WHOLE_CALCULATIONS, aluminium, calculator, silicon
 from tests.runtime.test_mpi import mpiexec  # noqa: F401
 from tests.runtime.test_shared_blocks import on_ranks
 from tests.test_accuracy import read_case
@@ -26,7 +31,7 @@ def test_pbe0_matches_pw_x(name):
     atoms, expected = Atoms(**case["atoms"]), case["expected"]
     atoms.calc = calculator(**case["parameters"])
     assert atoms.get_potential_energy(True) == pytest.approx(expected["free_energy"], abs=5e-5 * len(atoms))
-    assert atoms.get_forces() == pytest.approx(np.array(expected["forces"]), abs=2e-3)
+    assert atoms.get_forces() == pytest.approx(np.array(expected["forces"]), abs=1e-3)
 
 
 def lithium_hydride(**keywords):
@@ -68,7 +73,7 @@ def test_symmetry_changes_nothing(perfect):
 def test_bands_elsewhere_are_those_of_the_mesh_and_smooth_beside_it(perfect):
     calc, k = perfect.calc, np.array([0.5, 0.5, 0.0])
     index = calc.get_bz_to_ibz_map()[abs(calc.get_bz_k_points() - k).sum(axis=1).argmin()]
-    of_scf = calc._solved.state.bands.eigenvalues[0, index, :4] * 27.211386
+    of_scf = calc._solved.state.bands.eigenvalues[0, index, :4] * Hartree
     elsewhere = calc.fixed_density(kpts=[k, k + np.array([1e-4, 0, 0])], nbands=6)
     assert elsewhere.get_eigenvalues(0)[:4] == pytest.approx(of_scf, abs=2e-3)
     assert elsewhere.get_eigenvalues(0) == pytest.approx(calc.get_eigenvalues(index)[:6], abs=1e-4)
@@ -87,12 +92,16 @@ def test_files_and_pickles_keep_the_bands_and_start_the_next_geometry(perfect, t
 
 
 def test_a_checkpoint_resumes_from_its_orbitals(tmp_path):
-    keywords = {"xc": "PBE0", "ecut": 80, "exchange": {"fraction": 0.4}, "checkpoint": tmp_path / "h2.npz"}
-    whole = hydrogen(**keywords | {"checkpoint": None})
+    def atom(**keywords):
+        """One spin has no electrons."""
+        calc = calculator(xc="PBE0", exchange={"fraction": 0.4}, kpts=(1, 1, 1), **keywords)
+        return Atoms("H", cell=(4, 4, 4), pbc=True, magmoms=[1], calculator=calc)
+
+    whole = atom()
     energy, steps = whole.get_potential_energy(), len(whole.calc.scf_history)
     with pytest.raises(SCFError):
-        hydrogen(**keywords, maxiter=steps - 2).get_potential_energy()
-    resumed = hydrogen(**keywords)
+        atom(checkpoint=tmp_path / "h.npz", maxiter=steps - 1).get_potential_energy()
+    resumed = atom(checkpoint=tmp_path / "h.npz")
     assert resumed.get_potential_energy() == pytest.approx(energy, abs=4e-6)
     assert len(resumed.calc.scf_history) < steps - 2
 
@@ -142,3 +151,15 @@ def test_ranks_give_the_serial_result(mpiexec, tmp_path):  # noqa: F811
     expected = radical()
     assert others == [first, first] and first == pytest.approx(expected, abs=5e-4)
     assert first[0] == pytest.approx(expected[0], abs=3e-6)
+
+
+def test_the_exchange_of_all_electrons_is_that_of_gpaw():
+    """GPAW's non_self_consistent_energy gives these three parts, for pair densities that end at ecut with no tails."""
+    atoms = Atoms("FH", [(0, 0, 0), (0.2, 0.1, 0.9)], cell=[4.5] * 3, pbc=True)
+    atoms.calc = calculator(xc="PBE", ecut=500, pseudopotentials="gpaw", smearing=None, kpts=(1, 1, 1))
+    atoms.get_potential_energy()
+    model, electrons = atoms.calc._solved.model, atoms.calc._solved.state.electrons
+    exchange = Exchange(1.0, 0.0, (1, 1, 1), model.basis.ecut, "wigner-seitz")
+    smooth = ExactExchange(model.structure, model.symmetry, model.basis, exchange).orbital_energy(electrons.bands)
+    in_spheres = OneCentreExchange(model.matrices, replace(exchange, ecut=1e3)).evaluate(electrons.density).energy
+    assert (smooth + in_spheres) * Hartree == pytest.approx(-145.4473 - 10.9948 - 125.6677, abs=3e-3)

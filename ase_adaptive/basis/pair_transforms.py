@@ -40,6 +40,10 @@ class PlainPairs:
         table[self.places(miller)] = values
         return table
 
+    def shifted(self, factors: Array, shift: tuple[int, ...]) -> Array:
+        """The table for the same values, with ``shift`` taken from each Miller index."""
+        return np.roll(factors.reshape(self.shape), [-m for m in shift], (0, 1, 2)).ravel()
+
     def zeros(self, name: str, scratch: Scratch) -> Array:
         """A batch, valid until this thread asks for the name again."""
         return np.zeros((self.lanes, math.prod(self.shape)), self.dtype)

@@ -124,7 +124,7 @@ class Compensation:
             of_q = np.exp(-2j * np.pi * positions @ np.array(q)).astype(self._dtype)
             return self._sphere(q).phases(positions, self._dtype.type) * of_q[:, None]
 
-        return self._pairs.table(("phases", self._structure, species.radials), q, build)
+        return self._pairs.table(("phases", species.radials), q, build)
 
     def _forms(self, species: Species, q: tuple[float, ...]) -> Array:
         def build() -> Array:

@@ -3,11 +3,14 @@
 With W = Kψ for some orbitals ψ, the operator W (ψ†W)⁻¹ W† is exact on their span, and lies between K and 0 elsewhere.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from ase_adaptive.basis.basis import Block
 from ase_adaptive.basis.distribution import Distribution
+from ase_adaptive.electrons.bands import Bands
 from ase_adaptive.electrons.hamiltonian import Separable
 from ase_adaptive.numerics.arrays import Array, Real
 from ase_adaptive.numerics.linalg import combine
@@ -41,3 +44,24 @@ class Compressed:
     @property
     def parts(self) -> list[Separable]:
         return [Separable(lambda dtype: self.rows.astype(dtype, copy=False), self.strengths)] if len(self.rows) else []
+
+
+def compressed_on(bands: Bands, images: Mapping[Block, Array]) -> dict[Block, Compressed]:
+    basis = bands.basis
+
+    def compress(block: Block, team: Team) -> Compressed:
+        return Compressed.of(bands.orbitals[block], images[block], basis.spheres[block.k].distribution, team)
+
+    return dict(zip(basis.blocks, basis.map_blocks(compress, basis.blocks), strict=True))
+
+
+def trace(bands: Bands, images: Mapping[Block, Array]) -> float:
+    """Σ w ⟨ψ|image⟩ over all ranks."""
+    total = sum(expectation(bands, block, images[block]) for block in bands.basis.blocks)
+    return float(bands.basis.sum_over_groups(np.array([total], float))[0])
+
+
+def expectation(bands: Bands, block: Block, images: Array) -> float:
+    left, right = (rows.view(rows.real.dtype) for rows in (bands.orbitals[block], images))
+    products = np.einsum("ng,ng->n", left, right, dtype=float)
+    return float(bands.weights[block] @ bands.basis.spheres[block.k].distribution.sum(products))

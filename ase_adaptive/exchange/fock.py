@@ -1,6 +1,5 @@
 """Fock's exchange operator, K ψ_n = −(fraction / N_q) Σ_q Σ_m f_m φ_m ∫ v φ*_m ψ_n, with φ_m at k − q."""
 
-import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -46,10 +45,6 @@ def apply_exchange(
     targets = [own.target for own in sums.values()]
     pairing.sweep(basis, targets, lambda target, sources, team: sums[target.block].add(sources, team))
     return dict(zip(blocks, basis.map_blocks(finished, blocks), strict=True))
-
-
-def strength_of(fraction: float, mesh: tuple[int, int, int]) -> float:
-    return fraction / math.prod(mesh)
 
 
 class _Sums:

@@ -47,7 +47,7 @@ class Interaction:
             like._shape if like else smallest_shape(self._lattice, GRID_RADIUS / self._radius)
         )
         self._indices = np.ix_(*((np.arange(n) + n // 2) % n - n // 2 for n in self._shape))
-        self._last: tuple[Real, Real] | None = None
+        self._off_mesh: dict[tuple[float, ...], Real] = {}
 
     def strained(self, strain: Real) -> "Interaction":
         return Interaction(self._cell @ (np.eye(3) + strain), self._exchange, self)
@@ -65,6 +65,10 @@ class Interaction:
             values[inside] += self._spectrum(nearest_image(steps))[tuple(indices[:, inside])]
         return values / abs(np.linalg.det(self._cell))
 
+    def release(self) -> None:
+        """Forget what was worked out for points off the mesh."""
+        self._off_mesh.clear()
+
     def _extrapolation(self, offset: Real) -> Real:
         """A factor for each parity of Q's three indices, from images of −1/7 at the halves of the lattice vectors.
 
@@ -79,15 +83,15 @@ class Interaction:
         """Of the smooth part, at the supercell's reciprocal lattice plus the offset."""
         if abs(offset).max() < 1e-8:
             return self._on_mesh
-        if (last := self._last) is None or abs(last[0] - offset).max() > 1e-10:
+        if (spectrum := self._off_mesh.get(key := tuple(offset.round(9).tolist()))) is None:
             phases, total = np.zeros(self._shape, complex), np.zeros(self._shape)
             for image in NEIGHBOURS:
                 weights = self._weights(self._squared_distances(image))
                 phases, total = phases + weights * np.exp(-2j * np.pi * image @ offset), total + weights
             for indices, n, shift in zip(self._indices, self._shape, offset, strict=True):
                 phases *= np.exp(-2j * np.pi * indices / n * shift)
-            last = self._last = offset, self._transformed(self._smooth_part * phases / total, offset)
-        return last[1]
+            spectrum = self._off_mesh[key] = self._transformed(self._smooth_part * phases / total, offset)
+        return spectrum
 
     @cached_property
     def _on_mesh(self) -> Real:

@@ -28,9 +28,10 @@ class OccupiedOrbitals:
         for block in self.basis.owners:
             unequal = self._unequal_neighbours(block, bands.eigenvalues[block])
             end = max(len(np.trim_zeros(self.fractions[block], "b")), unequal.max(initial=-1) + 1)
-            own = bands.orbitals[block][:end] if block in bands.orbitals else None
-            self.rows[block] = self.basis.whole_rows(block, own)
-            if len(unequal):
+            # The bands of the final energy lack their empty orbitals, and so their empty blocks.
+            none = np.zeros((0, len(self.basis.spheres[block.k])))
+            self.rows[block] = self.basis.whole_rows(block, bands.orbitals.get(block, none)[:end])
+            if len(unequal := unequal[unequal < len(self.rows[block])]):
                 self._share_among_partners(block, unequal)
         self.fractions = self.basis.ranks.broadcast(np.where(abs(self.fractions) > EMPTY, self.fractions, 0.0))
 

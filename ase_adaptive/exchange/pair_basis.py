@@ -13,9 +13,12 @@ from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.exchange.definition import Exchange
 from ase_adaptive.exchange.interaction import Interaction
 from ase_adaptive.numerics.arrays import Array, Real
+from ase_adaptive.runtime.threads import ArrayCache
 
 # The radius of the pair densities' sphere on the coarse grid, over that of the orbitals'.
 COARSE_RADIUS = 1.3
+# Tables for each q are kept up to this size, and beyond it are built whenever they are needed.
+TABLE_BYTES = 200e6
 
 
 class Transfer(NamedTuple):
@@ -40,11 +43,9 @@ def _spanning(cell: Real, diameter: float) -> Shape:
 
 
 class PairBasis:
-    """Its tables are kept in the team's cache, as far as that has room."""
-
     def __init__(self, basis: Basis, exchange: Exchange, interaction: Interaction, real: type, coarse: bool) -> None:
         """A ``coarse`` one has fewer waves, and lets products alias."""
-        self.cell, self.interaction, self._cache = basis.grid.cell, interaction, basis.team.cache
+        self.cell, self.interaction, self._cache = basis.grid.cell, interaction, ArrayCache(TABLE_BYTES)
         self._ecut = min(COARSE_RADIUS**2 * basis.ecut, exchange.ecut) if coarse else exchange.ecut
         shape = pair_shape(self.cell, basis.ecut, self._ecut)
         if coarse:
@@ -55,7 +56,7 @@ class PairBasis:
 
     def miller(self, q: tuple[float, ...]) -> Array:
         """The G with |q + G|²/2 within the cutoff."""
-        return self.table("miller", q, lambda: Sphere.around(np.array(q), self.cell, self._ecut).miller)
+        return self.table("miller", q, lambda: self._waves(q))
 
     def values(self, q: tuple[float, ...]) -> Array:
         """v(q + G) / Ω."""
@@ -66,8 +67,21 @@ class PairBasis:
         return self.kernel.places(self.miller(transfer.q) - transfer.shift)
 
     def factors(self, transfer: Transfer) -> Array:
-        q, shift = transfer
-        return self.table("factors", transfer, lambda: self.kernel.factors(self.miller(q) - shift, self.values(q)))
+        """Those values as the kernel's table."""
+
+        def build() -> Array:
+            miller = self._waves(transfer.q)
+            return self.kernel.factors(miller, self.interaction.at(np.array(transfer.q), miller))
+
+        table = self.table("factors", transfer.q, build)
+        return self.kernel.shifted(table, transfer.shift) if any(transfer.shift) else table
 
     def table(self, name: object, key: tuple, build: Callable[[], Array]) -> Array:
-        return self._cache.built((self, name, key), build)
+        return self._cache.built((name, key), build)
+
+    def release(self) -> None:
+        self._cache.release()
+        self.interaction.release()
+
+    def _waves(self, q: tuple[float, ...]) -> Array:
+        return Sphere.around(np.array(q), self.cell, self._ecut).miller

@@ -1,5 +1,6 @@
 """What was chosen for a calculation, and why, as the rows that open its log."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
@@ -20,6 +21,8 @@ Rows = Iterator[tuple[str, str]]
 
 # GPa. Less moves the lattice constant of a common solid by under 0.1%.
 NOTABLE_PULAY_PRESSURE = 0.2
+# An insulator's exchange has seldom any use for more.
+MANY_Q_POINTS = 216
 
 
 def describe(plan: Plan) -> Rows:
@@ -108,6 +111,8 @@ def _exchange(plan: Plan) -> Rows:
     )
     pairs = f"pair densities to {exchange.ecut * Hartree:.1f} eV"
     yield "", f"{_times(exchange.mesh)} q-points, singularity {exchange.singularity}, {pairs}"
+    if math.prod(exchange.mesh) > MANY_Q_POINTS:
+        yield "", "The cost is in proportion to the q-points. exchange={'qpts': ...} takes a sub-mesh of the k-points."
 
 
 def _electrons(plan: Plan) -> Rows:

@@ -12,6 +12,7 @@ from ase_adaptive.basis.distribution import LEAST_BATCH, TRANSPOSED_BYTES
 from ase_adaptive.basis.kernels.matrix import BATCH_BYTES
 from ase_adaptive.basis.multipole_fields import KEPT_FUNCTIONS
 from ase_adaptive.electrons.eigensolver import SPACE_PER_BAND, SPARE_SPACE
+from ase_adaptive.exchange.pair_basis import TABLE_BYTES
 from ase_adaptive.exchange.pairing import SOURCE_BYTES
 from ase_adaptive.parameters import Settings
 from ase_adaptive.planning.sizes import Sizes
@@ -64,7 +65,7 @@ def _held(s: Sizes, scheme: Scheme) -> dict[str, float]:
         # Of the last accepted step, and of the trial.
         "orbitals": 2 * s.orbitals,
         "projectors": min(_all_projectors(s), max(PROJECTOR_BYTES, _projectors(s) * s.row)),
-        "cache": min(_form_factors(s) + _kept_multipoles(s) + _pair_tables(s), CACHE_BYTES),
+        "cache": min(_form_factors(s) + _kept_multipoles(s), CACHE_BYTES),
         "compiler": COMPILER * (s.compiled or s.q_points > 0 or (s.kinds > 1 and bool(s.multipoles))),
         "data sets": PER_DATA_SET * len(s.multipoles),
         # A real form factor for each radial function, and the last augmentation charge.
@@ -139,15 +140,13 @@ def _pairs(s: Sizes) -> float:
     # Every rank has all occupied orbitals. Its targets are whole, with two sums each.
     rows = s.spins * s.kpoints * s.filled_bands * whole / 2 + 3 * s.orbitals * s.group
     spectra = s.threads * 8 * 64 * s.pair_waves
-    return sources + returned + rows + spectra + 8 * s.q_points * s.pair_waves
+    return sources + returned + rows + spectra + 8 * s.q_points * s.pair_waves + min(_pair_tables(s), TABLE_BYTES)
 
 
 def _pair_tables(s: Sizes) -> float:
-    """For each q the waves and the interaction, which is on the grid for each k − k′; and PAW's forms and phases."""
-    transfers = min(8 * s.q_points, s.kpoints * s.q_points)
-    of_atoms = 8 * (4 * sum(rows for _, rows in s.multipoles) + sum(atoms for atoms, _ in s.projectors))
-    on_grid = 0 if s.multipoles else 4 * transfers * s.pair_points
-    return 1.3 * (on_grid + s.q_points * s.pair_waves * (28 + of_atoms * bool(s.multipoles)))
+    """For each q: the waves and the interaction on them, and PAW's forms with their gradients, and its phases."""
+    of_atoms = 32 * sum(rows for _, rows in s.multipoles) + 16 * sum(atoms for atoms, _ in s.projectors)
+    return s.q_points * s.pair_waves * (14 + of_atoms * bool(s.multipoles))
 
 
 def _lent(s: Sizes, scheme: Scheme) -> float:

@@ -69,7 +69,7 @@ class HybridSpectrum(Spectrum):
                 "The bands of a hybrid functional need its occupied orbitals, and these were not stored, or not for "
                 "this symmetry. Calculate again, and keep the result with calc.write(path)."
             )
-        return self._exact.pairing(self.state.bands, self.basis.single)
+        return self._exact.pairing(self.state.bands, self._exact.pair_basis(self.basis.single))
 
     @cached_property
     def _parent(self) -> tuple[Model, Real]:
@@ -117,6 +117,7 @@ class HybridSpectrum(Spectrum):
         row = np.where(np.arange(tolerances.shape[2]) < self.count, TOLERANCE, SPARE_TOLERANCE)
         for _ in range(MAX_ROUNDS):
             if not (blocks := extend({block: solved[block].vectors for block in blocks})):
+                self._pairing.pairs.release()  # the tables for these k-points
                 return solved
             orbitals = {block: solved[block].vectors for block in blocks}
             solved |= inner.solve(blocks, orbitals, np.broadcast_to(row, tolerances.shape), False)

@@ -13,12 +13,13 @@ import numpy as np
 
 from ase_adaptive.basis.basis import Block
 from ase_adaptive.electrons.bands import Bands
-from ase_adaptive.exchange.compressed import LEAST_EXCHANGE, Compressed
+from ase_adaptive.exchange.compressed import LEAST_EXCHANGE, Compressed, compressed_on, expectation, trace
 from ase_adaptive.model import Model, State
 from ase_adaptive.numerics.arrays import Array, Real
 from ase_adaptive.numerics.linalg import combine
 from ase_adaptive.runtime.threads import Team
 from ase_adaptive.scf.algorithms.fixed_point import extrapolation
+from ase_adaptive.scf.exchange_passes import Exchanged
 from ase_adaptive.terms.exact_exchange import FrozenExchange
 
 Operators = Mapping[Block, Compressed]
@@ -45,9 +46,8 @@ class Frozen:
     constant: float  # makes the energy right for the orbitals that the operators were compressed on
 
     @classmethod
-    def of(cls, bands: Bands, exchanged: Mapping[Block, Array]) -> "Frozen":
-        """From Kψ."""
-        return cls(_compressed(bands, exchanged), -_trace(bands, exchanged) / 2)
+    def of(cls, bands: Bands, exchanged: Exchanged) -> "Frozen":
+        return cls(compressed_on(bands, exchanged.images), exchanged.energy - trace(bands, exchanged.images))
 
     def term(self, bands: Bands) -> FrozenExchange:
         parts = {(b.spin, bands.basis.spheres[b.k]): operator.parts for b, operator in self.operators.items()}
@@ -63,7 +63,7 @@ class Verdict(NamedTuple):
 class _Pair:
     inputs: Operators
     outputs: Operators
-    coarse: bool
+    full_passes: int
 
 
 class ExchangeMixer:
@@ -72,22 +72,23 @@ class ExchangeMixer:
         self._coefficients = np.ones(1)  # of the outputs, in the next operator
         self._energy = np.inf
 
-    def learn(self, frozen: Frozen, state: State, exchanged: Mapping[Block, Array], coarse: bool) -> Verdict:
+    def learn(self, frozen: Frozen, state: State, exchanged: Exchanged) -> Verdict:
         """From the state that ``frozen`` gave, and its own Kψ."""
         bands, basis = state.bands, state.bands.basis
-        is_comparable = bool(self._history) and self._history[-1].coarse == coarse
-        self._history = [*self._history[1 - HISTORY :], _Pair(frozen.operators, _compressed(bands, exchanged), coarse)]
-        # Operators from the two grids differ by more than their orbitals, so they make no secant.
-        secants = [n for n, (a, b) in enumerate(pairwise(self._history)) if a.coarse == b.coarse]
+        is_comparable = bool(self._history) and self._history[-1].full_passes == exchanged.full_passes
+        latest = _Pair(frozen.operators, compressed_on(bands, exchanged.images), exchanged.full_passes)
+        self._history = [*self._history[1 - HISTORY :], latest]
+        # A pass over the full grid changes the operator by more than the orbitals do, so it makes no secant.
+        secants = [n for n, (a, b) in enumerate(pairwise(self._history)) if a.full_passes == b.full_passes]
         size = 2 * len(secants) + 1
 
         def of_block(block: Block, team: Team) -> Real:
             rows, result = bands.orbitals[block], np.zeros((size + 2, size + 1))
             inputs = [pair.inputs[block].apply(rows, team) for pair in self._history]
-            outputs = [*(pair.outputs[block].apply(rows, team) for pair in self._history[:-1]), exchanged[block]]
+            outputs = [*(pair.outputs[block].apply(rows, team) for pair in self._history[:-1]), exchanged.images[block]]
             steps = [inputs[n + 1] - inputs[n] for n in secants]
             changes = [outputs[n + 1] - outputs[n] - step for n, step in zip(secants, steps, strict=True)]
-            result[-1, 0] = _expectation(bands, block, outputs[-1] / 2 - inputs[-1])
+            result[-1, 0] = expectation(bands, block, inputs[-1])
             vectors = [*steps, *changes, outputs[-1] - inputs[-1]]
             del inputs, outputs
             result[:-1] = self._products(bands, block, vectors, team)
@@ -96,7 +97,7 @@ class ExchangeMixer:
         total = basis.sum_over_groups(sum(basis.map_blocks(of_block, basis.blocks), np.zeros((size + 2, size + 1))))
         # A common shift of the levels only moves the Fermi level.
         products = total[:size, :size] - np.outer(total[size, :size], total[size, :size]) / (total[size, size] or 1)
-        norm, lack = max(float(products[-1, -1]), 0.0), float(total[-1, 0]) - frozen.constant
+        norm, lack = max(float(products[-1, -1]), 0.0), exchanged.energy - float(total[-1, 0]) - frozen.constant
         has_risen = is_comparable and state.energy + lack > self._energy + state.energy_error
         last_step = products[len(secants) - 1, len(secants) - 1] if secants else 0.0
         longest = min((CUT if has_risen else GROWTH) ** 2 * max(last_step, norm), max(LONGEST_STEP, norm))
@@ -105,14 +106,14 @@ class ExchangeMixer:
         self._coefficients, self._energy = units[-1] + shares @ np.diff(units, axis=0)[secants], state.energy + lack
         return Verdict(lack, max(MARGIN * norm, gain))
 
-    def next(self, bands: Bands, exchanged: Mapping[Block, Array]) -> Frozen:
+    def next(self, bands: Bands, exchanged: Exchanged) -> Frozen:
         """For the arguments of the last ``learn``."""
         basis, coefficients = bands.basis, self._coefficients
         if not coefficients[:-1].any():
-            return Frozen(self._history[-1].outputs, -_trace(bands, exchanged) / 2)
+            return Frozen(self._history[-1].outputs, exchanged.energy - trace(bands, exchanged.images))
 
         def mixed(block: Block, team: Team) -> Array:
-            rows, latest, sphere = bands.orbitals[block], exchanged[block], basis.spheres[block.k]
+            rows, latest, sphere = bands.orbitals[block], exchanged.images[block], basis.spheres[block.k]
             change = np.zeros_like(latest)
             for coefficient, pair in zip(coefficients[:-1].tolist(), self._history, strict=False):
                 change += coefficient * (pair.outputs[block].apply(rows, team) - latest)
@@ -125,7 +126,7 @@ class ExchangeMixer:
             return latest + sphere.distribution.agreed(_sound_share, before, after) * change
 
         images = dict(zip(basis.blocks, basis.map_blocks(mixed, basis.blocks), strict=True))
-        return Frozen(_compressed(bands, images), _trace(bands, exchanged) / 2 - _trace(bands, images))
+        return Frozen(compressed_on(bands, images), exchanged.energy - trace(bands, images))
 
     def _products(self, bands: Bands, block: Block, residuals: list[Array], team: Team) -> Real:
         """Their products with each other, and with a common shift of the levels as one more."""
@@ -161,24 +162,3 @@ def _sound_share(matrix: Array, change: Array) -> float:
     values, vectors = np.linalg.eigh(matrix)
     frame = vectors / np.sqrt(np.maximum(abs(values), LEAST_EXCHANGE))
     return 0.75 / max(float(np.linalg.eigvalsh(frame.conj().T @ change @ frame).max()), 0.75)
-
-
-def _compressed(bands: Bands, exchanged: Mapping[Block, Array]) -> Operators:
-    basis = bands.basis
-
-    def compress(block: Block, team: Team) -> Compressed:
-        return Compressed.of(bands.orbitals[block], exchanged[block], basis.spheres[block.k].distribution, team)
-
-    return dict(zip(basis.blocks, basis.map_blocks(compress, basis.blocks), strict=True))
-
-
-def _trace(bands: Bands, images: Mapping[Block, Array]) -> float:
-    """Σ w ⟨ψ|image⟩."""
-    total = sum(_expectation(bands, block, images[block]) for block in bands.basis.blocks)
-    return float(bands.basis.sum_over_groups(np.array([total], float))[0])
-
-
-def _expectation(bands: Bands, block: Block, images: Array) -> float:
-    left, right = (rows.view(rows.real.dtype) for rows in (bands.orbitals[block], images))
-    products = np.einsum("ng,ng->n", left, right, dtype=float)
-    return float(bands.weights[block] @ bands.basis.spheres[block.k].distribution.sum(products))

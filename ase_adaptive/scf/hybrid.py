@@ -19,6 +19,7 @@ from ase_adaptive.numerics.linalg import combine, orthonormalising
 from ase_adaptive.runtime.threads import Team
 from ase_adaptive.scf.driver import WARM_STIFFNESS, Scheme, Start, Step, scf_steps
 from ase_adaptive.scf.exchange_mixing import ExchangeMixer, Frozen
+from ase_adaptive.scf.exchange_passes import ExchangePasses
 from ase_adaptive.scf.stopping import ErrorGauge, Errors
 from ase_adaptive.terms.exact_exchange import NAME, ExactExchange
 from ase_adaptive.terms.one_centre_exchange import OneCentreExchange
@@ -29,21 +30,17 @@ from ase_adaptive.xc.hybrids import PARENT
 PARENT_ERROR, FIRST_ERROR = 1e-5, 2e-4
 MOST_PARENT_STEPS = 20
 # Each SCF ends at this share of the error that the last operator had, or at this share of the user's bounds.
-INNER_SHARE, LAST_INNER_SHARE = 0.005, 0.6
+INNER_SHARE, LAST_INNER_SHARE = 0.005, 0.5
 # Forces and stress feel the operator's error as they would so many times that of a potential.
 DERIVATIVE_MARGIN = 4.0
-# The pair densities have their coarse grid until the last operator's error for each electron is below this.
-COARSE_ERROR = 1e-6
-# They have single precision unless the error that is allowed for each electron is below this.
-SINGLE_PRECISION_ERROR = 1e-13
 
 
 def hybrid_steps(start: Start, scheme: Scheme, bounds: Errors, moments: Real) -> Iterator[Step]:
-    """Like ``scf_steps``. Only a step after which the operator was made anew has its true energy and its errors."""
+    """Like ``scf_steps``. Only the last step of each round has its true energy and its errors."""
     model, history, electrons = start.model, start.response_history, start.model.filling.electrons
     (exact,) = (term for term in model.terms if isinstance(term, ExactExchange))
     gauge, mixer = ErrorGauge(model.structure, model.symmetry), ExchangeMixer(model)
-    single = model.basis.single and gauge.goal(bounds) > SINGLE_PRECISION_ERROR * electrons
+    passes = ExchangePasses(exact, model.basis.single, electrons, _goal(gauge, bounds))
 
     error, count = FIRST_ERROR * electrons, start.orbitals.count
     if (bands := _carried_bands(start)) is None:
@@ -51,10 +48,11 @@ def hybrid_steps(start: Start, scheme: Scheme, bounds: Errors, moments: Real) ->
     else:
         potential, error = start.potential, min(error, inf if start.miss is None else WARM_STIFFNESS * start.miss**2)
     del start  # its orbitals
-    coarse = error > COARSE_ERROR * electrons
-    frozen = Frozen.of(bands, exact.on_own_orbitals(bands, single, coarse))
+    exchanged = passes.of(bands, error)
+    frozen = Frozen.of(bands, exchanged)
 
     while True:
+        passes.go_on_from(bands, exchanged)
         inner = model.with_terms([frozen.term(bands) if term is exact else term for term in model.terms])
         guess = Guess(max(count, bands.count), bands.orbitals, bands.levels)
         by_error, least = astuple(gauge.errors(0, INNER_SHARE * error)), LAST_INNER_SHARE * np.array(astuple(bounds))
@@ -63,25 +61,25 @@ def hybrid_steps(start: Start, scheme: Scheme, bounds: Errors, moments: Real) ->
             scheme,
             Errors(*np.maximum(by_error, least).tolist()),
         )
-        del guess, bands
+        del inner, guess, bands, exchanged
         while not (step := next(steps)).converged:
             yield replace(step, errors=None)
         del steps
         assert step.errors is not None
         state, bands, potential = step.state, step.state.bands, step.best_potential
 
-        coarse = coarse and error > COARSE_ERROR * electrons
-        exchanged = exact.on_own_orbitals(bands, single, coarse)
-        lack, error = mixer.learn(frozen, state, exchanged, coarse)
+        exchanged = passes.of(bands, error)
+        lack, error = mixer.learn(frozen, state, exchanged)
         state = replace(state, energies=state.energies | {NAME: state.energies.get(NAME, 0.0) + lack})
-        errors = _together(step.errors, _errors(gauge, error))
-        is_done = errors.within(bounds) and not coarse
-        error = 0.0 if coarse and errors.within(bounds) else error
-        yield replace(step, state=state, errors=errors if not coarse or error else None, converged=is_done)
-        if is_done:
+        # Before the first pass over the full grid, that grid's part of the error is not known.
+        errors = _together(step.errors, _errors(gauge, error + (exchanged.error if exchanged.error < inf else 0.0)))
+        if errors.within(bounds) and exchanged.error < inf:
+            del mixer, passes, frozen, exchanged  # to make room for the last pass, in double precision
+            yield replace(step, state=state, errors=errors)
             return
+        yield replace(step, state=state, errors=None if errors.within(bounds) else errors, converged=False)
         frozen = mixer.next(bands, exchanged)
-        del exchanged, state, step
+        del state, step
 
 
 def parent_model(model: Model) -> Model:
@@ -137,6 +135,13 @@ def _carried_bands(start: Start) -> Bands | None:
 def _errors(gauge: ErrorGauge, error: float) -> Errors:
     """From the error that the frozen operator leaves in the energy."""
     return replace(gauge.errors(DERIVATIVE_MARGIN * error, 0), energy=gauge.errors(error, 0).energy)
+
+
+def _goal(gauge: ErrorGauge, bounds: Errors) -> float:
+    """The largest such error that is within the bounds."""
+    unit = _errors(gauge, 1.0)
+    by_forces = (bounds.forces / unit.forces) ** 2 if unit.forces else inf
+    return min(bounds.energy / unit.energy, by_forces, (bounds.stress / unit.stress) ** 2)
 
 
 def _together(a: Errors, b: Errors) -> Errors:

@@ -50,11 +50,16 @@ class ShareOfPBE:
         return self.share * factor, self.share * slope
 
 
-_CORRELATION = PBEFamily("PBE correlation", ShareOfPBE(0.0), PBE_BETA)
+_PBE = PBEFamily(PARENT, RationalEnhancement(PBE_KAPPA, PBE_MU), PBE_BETA)
 
 
 @dataclass(frozen=True)
 class ScreenedPBE:
+    """PBE less a fraction of its short-ranged exchange, as in pw.x.
+
+    libxc's HSE06 takes the whole exchange from the model of the hole too, which moves some gaps by 0.1 eV.
+    """
+
     name: str
     fraction: float
     omega: float
@@ -62,14 +67,14 @@ class ScreenedPBE:
 
     def evaluate(self, rho: Array, sigma: Array | None = None, tau: Array | None = None) -> XCValues:
         """E_x[ρ↑, ρ↓] = ½ E_x[2ρ↑] + ½ E_x[2ρ↓]."""
-        values, spins = _CORRELATION.evaluate(rho, sigma), len(rho)
+        values, spins = _PBE.evaluate(rho, sigma), len(rho)
         assert sigma is not None and values.d_sigma is not None
         for spin, filled in enumerate(rho.real > DENSITY_FLOOR):
             own = spins * np.where(filled, rho[spin], 1.0), spins**2 * sigma[2 * spin]
-            energy, d_rho, d_sigma = screened_exchange(*own, self.fraction, self.omega)
-            values.energy[...] += filled * energy / spins
-            values.d_rho[spin] += filled * d_rho
-            values.d_sigma[2 * spin] += filled * d_sigma * spins
+            energy, d_rho, d_sigma = screened_exchange(*own, self.omega)
+            values.energy[...] -= self.fraction / spins * filled * energy
+            values.d_rho[spin] -= self.fraction * filled * d_rho
+            values.d_sigma[2 * spin] -= self.fraction * spins * filled * d_sigma
         return values
 
     def response(

@@ -1,11 +1,11 @@
-"""The semilocal exchange of HSE: that of a model of PBE's exchange hole, less a fraction of its short-ranged part.
+"""The short-ranged part of PBE's exchange, from a model of its hole. HSE replaces a fraction of it by exact exchange.
 
 The hole is that of Ernzerhof and Perdew, J. Chem. Phys. 109, 3313 (1998), screened as by Heyd, Scuseria and Ernzerhof,
 J. Chem. Phys. 118, 8207 (2003), with the constants of libxc's GGA_X_WPBEH. Its integrals are taken numerically, once,
 and kept as a spline over the reduced gradient s and the reduced screening ν = ω / k_F.
 """
 
-from functools import lru_cache
+from functools import cache
 from math import pi
 
 import numpy as np
@@ -42,13 +42,13 @@ LOG_STEP = 0.125
 DISTANCES = np.exp(np.arange(-12, 26, LOG_STEP))
 
 
-def screened_exchange(rho: Array, sigma: Array, fraction: float, omega: float) -> tuple[Array, Array, Array]:
-    """e = e_Slater(ρ) [F(s, 0) − fraction F(s, ν)] of an unpolarised density, ∂e/∂ρ and ∂e/∂σ."""
+def screened_exchange(rho: Array, sigma: Array, omega: float) -> tuple[Array, Array, Array]:
+    """e = e_Slater(ρ) F(s, ν) of an unpolarised density, ∂e/∂ρ and ∂e/∂σ."""
     root = cbrt(rho)
     rho_43 = rho * root
     s2, nu = REDUCED_GRADIENT * sigma / (rho_43 * rho_43), omega / (3 * pi**2) ** (1 / 3) / root
     (x, dx_ds2), (y, dy_dnu) = _coordinate(s2, S2_NODES), _coordinate(nu, NU_NODES)
-    factor, along_x, along_y = _enhancement(fraction)(x, y)
+    factor, along_x, along_y = _enhancement()(x, y)
     d_s2 = along_x * dx_ds2
     return (
         SLATER * rho_43 * factor,
@@ -62,16 +62,15 @@ def _coordinate(value: Array, nodes: tuple[float, float, int]) -> tuple[Array, A
     return log1p(value / scale) / step, 1 / (step * (value + scale))
 
 
-@lru_cache(maxsize=4)
-def _enhancement(fraction: float) -> SurfaceSpline:
+@cache
+def _enhancement() -> SurfaceSpline:
     """F(s, ν) = −(8/9) ∫ y J(s, y) erfc(νy) dy."""
     s2, nu = (scale * np.expm1(step * np.arange(count)) for scale, step, count in (S2_NODES, NU_NODES))
     tail, gaussians = _hole(_bent(np.sqrt(s2))[:, None])
     x = np.minimum(np.outer(DISTANCES, nu), 30.0)
     measure = -8 / 9 * LOG_STEP * DISTANCES[:, None] ** 2
     fitted = polyval(x, ERFC_POLYNOMIAL) * np.exp(-ERFC_DECAY * x * x)
-    factor = tail @ (measure * fitted) + gaussians @ (measure * erfc(x))
-    return SurfaceSpline(factor[:, :1] - fraction * factor)
+    return SurfaceSpline(tail @ (measure * fitted) + gaussians @ (measure * erfc(x)))
 
 
 def _hole(s: Real) -> tuple[Real, Real]:

@@ -35,7 +35,8 @@ def test_kernels_give_the_plain_fourier_sums(real, pairs):
     for at_once in True, False:
         result, mirror = kernel.zeros("result", scratch), (np.zeros_like(sources), weights)
         if at_once:
-            kernel.convolve(sources, batch, kernel.factors(miller, factors), result, mirror, scratch)
+            table = kernel.shifted(kernel.factors(miller + np.array([1, -2, 1]), factors), (1, -2, 1))
+            kernel.convolve(sources, batch, table, result, mirror, scratch)
         else:
             kernel.add_products(
                 sources, batch, spectra * factors.astype(real)[:, None, None], places, result, mirror, scratch

@@ -47,6 +47,10 @@ class System:
         structure = Structure(basis.grid.cell, POSITIONS[: len(self.pseudos)] + moved, self.pseudos)
         return ExactExchange(structure, no_symmetry(structure), basis, self.exchange)
 
+    def exchanged(self, single=False):
+        term = self.term()
+        return term.on_own_orbitals(self.bands, term.pair_basis(single))
+
     @property
     def electrons(self):
         nothing = Fields(np.zeros((1, 1), complex))
@@ -89,14 +93,14 @@ def test_the_energy_is_the_plain_sum_over_pairs_of_plane_waves():
 def test_the_operator_is_the_derivative_by_the_orbitals(system):
     bands, term = system.bands, system.term()
     changes = random_bands(np.random.default_rng(1), bands.basis, bands.count).orbitals
-    exchanged = term.on_own_orbitals(bands, single=False)
+    exchanged = system.exchanged()
     analytic = sum(2 * bands.weights[b] @ np.vecdot(changes[b], exchanged[b]).real for b in changes)
 
     def energy(step):
         return term.orbital_energy(replace(bands, orbitals={b: bands.orbitals[b] + step * changes[b] for b in changes}))
 
     assert analytic == pytest.approx(slope(energy, 1e-5), rel=1e-7) and abs(analytic) > 1e-3
-    plain = term.apply(term.pairing(bands, single=False), bands.basis, bands.orbitals)
+    plain = term.apply(term.pairing(bands, term.pair_basis(single=False)), bands.basis, bands.orbitals)
     assert all(abs(plain[block] - exchanged[block]).max() < 1e-12 for block in plain)
 
 
@@ -128,13 +132,13 @@ def test_stress_is_the_derivative_by_the_strain(system):
 @pytest.mark.parametrize("case", ["screened", "PAW beside norm-conserving"])
 def test_compiled_kernels_threads_and_little_memory_change_nothing(case, monkeypatch):
     plain, team = System(case, count=19), Team()
-    expected = plain.term().on_own_orbitals(plain.bands, single=False)
+    expected = plain.exchanged()
     energy = sum(plain.bands.weights[b] @ np.vecdot(plain.bands.orbitals[b], expected[b]).real for b in expected) / 2
     monkeypatch.setattr(pair_transforms, "WORTH_COMPILING", 0)
     monkeypatch.setattr(pairing, "SOURCE_BYTES", 1e5)
     system = System(case, count=19, team=team)
     with team.working(3):
-        exchanged = system.term().on_own_orbitals(system.bands, single=True)
+        exchanged = system.exchanged(single=True)
         assert system.term().orbital_energy(replace(system.bands, single=True)) == pytest.approx(energy, rel=1e-6)
     assert all(abs(exchanged[b] - expected[b]).max() < 1e-5 * abs(expected[b]).max() for b in expected)
 

@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 
@@ -21,6 +23,15 @@ def interaction(cell, singularity, mesh=(1, 1, 1), omega=0.0):
 def test_the_term_at_zero_in_a_cube(singularity, expected):
     value = interaction(3 * np.eye(3), singularity, (2, 2, 2)).at(np.zeros(3), ZERO)[0] * 6 / 8
     assert value == pytest.approx(expected, rel=1.5e-3 if singularity == "wigner-seitz" else 1e-6)
+
+
+def test_the_screened_term_at_zero_cancels_the_images_of_a_point_charge():
+    distances = np.linalg.norm((np.indices((13, 13, 13)).reshape(3, -1).T - 6) @ SKEWED, axis=1)
+    images = sum(math.erfc(0.11 * r) / r for r in distances if r)
+    expected = np.pi / 0.11**2 / np.linalg.det(SKEWED) - images
+    assert interaction(SKEWED, "gygi-baldereschi", omega=0.11).at(np.zeros(3), ZERO) == pytest.approx(
+        expected, abs=1e-7
+    )
 
 
 @pytest.mark.parametrize("omega", [0.0, 0.11])

@@ -25,11 +25,12 @@ def test_pbe0_is_that_of_libxc(pylibxc, points):
 
 
 @pytest.mark.parametrize("fraction, omega", [(0.25, 0.11), (0.4, 0.05)])
-def test_hse_is_that_of_libxc_but_for_its_jumps(pylibxc, points, fraction, omega):
+def test_hse_is_the_sum_of_libxcs_parts_but_for_their_jumps(pylibxc, points, fraction, omega):
     rho, sigma = points[:2]
     ours = HYBRIDS["HSE06"]._replace(fraction=fraction, omega=omega).semilocal.evaluate(rho, sigma)
-    parameters = None if omega == 0.11 else [fraction, omega, omega]
-    energy, d_rho, d_sigma = of_libxc(pylibxc, "HYB_GGA_XC_HSE06", rho, sigma, parameters)
+    exchange, correlation = (of_libxc(pylibxc, name, rho, sigma) for name in ("GGA_X_PBE", "GGA_C_PBE"))
+    screened = of_libxc(pylibxc, "GGA_X_WPBEH", rho, sigma, [omega])
+    energy, d_rho, d_sigma = (x + c - fraction * s for x, c, s in zip(exchange, correlation, screened, strict=True))
     assert ours.energy == pytest.approx(energy, rel=1e-4)
     s = reduced_gradients(rho, sigma)
     smooth = ((abs(s - 1) > 0.13) & (abs(s - 15) > 2) & (rho > 1e-7)).all(axis=0)

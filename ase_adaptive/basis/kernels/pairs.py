@@ -91,6 +91,9 @@ class CompiledPairs:
         table[miller[:, 1], miller[:, 2], -miller[:, 0]] = values
         return table
 
+    def shifted(self, factors: Array, shift: tuple[int, ...]) -> Array:
+        return np.roll(factors, (-shift[1], -shift[2], shift[0]), (0, 1, 2))
+
     def zeros(self, name: str, scratch: Scratch) -> Array:
         batch = scratch.array(name, (self._points, 2, self.lanes), self._real)
         batch[...] = 0
@@ -187,20 +190,22 @@ def _pairs(code: Code, box: BoxTables, operands: Operands, work: Reals, *, task:
         for wave in code.range(0, operands.waves):
             yield operands.places[wave], operands.spectra + (wave * operands.count + number) * element
 
-    for number in code.range(0, operands.count):
-        source, mirror = (array + 2 * number * points for array in (operands.sources, operands.mirrors))
-        if task == "products":
-            for place in code.range(0, box.z_points * box.plane, element):
-                store(code, work, place, Pair())
-            for place, entry in waves(number):
-                low, high = load(code, entry, 0)
-                store(code, work, place, Pair(*(low.shuffled(high, range(part, element, 2)) for part in (0, 1))))
-        else:
-            for z in code.range(0, box.z_points):
-                for line, first in rows(z):
-                    fetch_next_row(operands.batch + first * element, line)
-                    code.call(box.x_to_waves, line, box.along_x, source + 2 * first, operands.batch + first * element)
-                along_y(box.y_to_waves, z)
+    def from_products(number: Value, z: Value) -> None:
+        for line, first in rows(z):
+            source, batch = operands.sources + 2 * (number * points + first), operands.batch + first * element
+            fetch_next_row(batch, line)
+            code.call(box.x_to_waves, line, box.along_x, source, batch)
+        along_y(box.y_to_waves, z)
+
+    def to_products(number: Value, z: Value) -> None:
+        along_y(box.y_to_points, z)
+        for line, first in rows(z):
+            source, mirror = (array + 2 * (number * points + first) for array in (operands.sources, operands.mirrors))
+            result, batch = operands.result + first * element, operands.batch + first * element
+            fetch_next_row(result, batch)
+            code.call(operands.x_to_points, line, box.along_x, source, result, batch, mirror, operands.lane_weights)
+
+    def along_z() -> None:
         for line, column in columns():
             for z in code.range(0, box.z_points):
                 line.prefetch(box.along_z[z] + AHEAD * element)
@@ -208,18 +213,35 @@ def _pairs(code: Code, box: BoxTables, operands: Operands, work: Reals, *, task:
                 code.call(box.z_convolution, line, box.along_z, operands.factors + column * box.z_points)
             else:
                 code.call(box.z_to_points if task == "products" else box.z_to_waves, *2 * (line, box.along_z))
-        if task == "densities":
+
+    if task == "both":
+        # A plane ends one source and begins the next while it is in the cache.
+        for number in code.range(0, operands.count + 1):
+            for z in code.range(0, box.z_points):
+                with code.when(number > 0):
+                    to_products(number - 1, z)
+                with code.when(number < operands.count):
+                    from_products(number, z)
+            with code.when(number < operands.count):
+                along_z()
+    elif task == "densities":
+        for number in code.range(0, operands.count):
+            for z in code.range(0, box.z_points):
+                from_products(number, z)
+            along_z()
             for place, entry in waves(number):
                 real, imag = load(code, work, place)
                 entry[0] = real.shuffled(imag, [lane // 2 + lane % 2 * code.lanes for lane in range(element)])
-            continue
-        for z in code.range(0, box.z_points):
-            along_y(box.y_to_points, z)
-            for line, first in rows(z):
-                batches = operands.result + first * element, operands.batch + first * element
-                fetch_next_row(batches[0])
-                ends = source + 2 * first, *batches, mirror + 2 * first, operands.lane_weights
-                code.call(operands.x_to_points, line, box.along_x, *ends)
+    else:
+        for number in code.range(0, operands.count):
+            for place in code.range(0, box.z_points * box.plane, element):
+                store(code, work, place, Pair())
+            for place, entry in waves(number):
+                low, high = load(code, entry, 0)
+                store(code, work, place, Pair(*(low.shuffled(high, range(part, element, 2)) for part in (0, 1))))
+            along_z()
+            for z in code.range(0, box.z_points):
+                to_products(number, z)
 
 
 def _source_at(code: Code, source: Reals, point: Value) -> Pair:
