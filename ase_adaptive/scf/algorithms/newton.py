@@ -23,7 +23,7 @@ LINEAR_RANGE = 0.1
 # Beyond that, the modes are found anew with the mean slopes of the step: so often, or until its density has settled.
 MAX_PASSES, SETTLED = 3, 0.02
 # The floor on the curvature of a mode that no secant has measured.
-LEAST_MODELLED_CURVATURE = 0.3
+LEAST_MODELLED_CURVATURE = 0.18
 # A measured curvature may be less, but changes by about this for each unit of length along the mode.
 ANHARMONICITY = 5.0
 # Lanczos stops when the step would leave this share of the energy's error, were the model exact.

@@ -21,7 +21,7 @@ from ase_adaptive.scf.response.products import OrbitalProducts
 from ase_adaptive.scf.response.shells import Amplitudes, Shells
 
 # How far above the last band the rest of an orbital is taken to lie: a compact one, and a diffuse one.
-COMPACT_HEIGHT, DIFFUSE_HEIGHT = 0.1, 0.3
+COMPACT_HEIGHT, DIFFUSE_HEIGHT = 0.04, 0.2
 # On-site matrix elements come out a little too large.
 ONSITE_SHARE = 0.85
 # A transition is strong from this weight on, in electrons for each Hartree. A block has at most so many.
