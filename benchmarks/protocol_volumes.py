@@ -68,7 +68,8 @@ class Probe:
 def measured(fit: Fit, part: str, spacing: float, by_energies: bool) -> Any:
     if part == "mesh":
         probe, own = Probe(fit, "fast"), {name: AdaptiveDFT(protocol=name).parameters for name in PROTOCOLS}
-        return {name: probe.sampled(own[name]["kpts"], own[name]["smearing"]) for name in PROTOCOLS}
+        results = {name: probe.sampled(own[name]["kpts"], own[name]["smearing"]) for name in PROTOCOLS}
+        return results | {"reference": probe.sampled({"spacing": spacing}, SMEARING)}
     probe = Probe(fit, part)
     return probe.from_energies(spacing) if by_energies else probe.sampled({"spacing": spacing}, SMEARING)
 
@@ -110,7 +111,9 @@ def main() -> None:
     if "mesh" in arguments.parts:
         print("\n| Mesh of | Volume: median/% | 90th | Largest | Energy: median/meV | 90th | Largest |")
         for part in PROTOCOLS:
-            changes = np.array([np.subtract(result("mesh", name)[part], result("fast", name)) for name in names])
+            changes = np.array(
+                [np.subtract(result("mesh", name)[part], result("mesh", name)["reference"]) for name in names]
+            )
             print(f"| {part} | {spread(changes[:, 0])} | {spread(changes[:, 1])} |")
 
 

@@ -6,7 +6,7 @@ from ase.dft.bandgap import bandgap
 from ase_adaptive import AdaptiveDFT
 
 atoms = bulk("Si")
-# Silicon alone is soft enough for half the protocol's cutoff.
+# Silicon alone is soft enough for a lower cutoff than the protocol's.
 atoms.calc = AdaptiveDFT(protocol="fast", ecut=250, txt="bands.log")
 atoms.get_potential_energy()
 

@@ -15,7 +15,7 @@ PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("doc
 EXAMPLES = {example.stem: example for example in sorted(ROOT.glob("examples/*.py"))}
 # Those that take seconds and download nothing, with a pattern for the answer.
 QUICK_EXAMPLES = {
-    "first_calculation": r"Energy: (-11\.44\d+) eV(?s:.*)From the file: \1 eV",
+    "first_calculation": r"Energy: (-11\.76\d+) eV(?s:.*)From the file: \1 eV",
     "bands": r"Gap: 0\.5\d eV",
     "cube_files": r"holds 2\.000 electrons",
     "dynamics": r"NPT.*\n +-14\.",

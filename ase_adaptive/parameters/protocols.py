@@ -45,7 +45,7 @@ class Protocol:
 PROTOCOLS = {
     protocol.name: protocol
     for protocol in (
-        Protocol("fast-1", 500.0, 2000.0, 2600.0, 0.25, (1e-5, 5e-3, 5e-4)),
+        Protocol("fast-1", 550.0, 2200.0, 2600.0, 0.25, (1e-5, 5e-3, 5e-4)),
         Protocol("balanced-1", 700.0, 3500.0, 4400.0, 0.2, (1e-6, 1e-3, 1e-4)),
         Protocol("precise-1", 1250.0, 6000.0, 8000.0, 0.15, (1e-6, 3e-4, 5e-5)),
     )

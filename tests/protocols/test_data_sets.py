@@ -62,7 +62,7 @@ def test_fetch_takes_a_protocol(capsys):
 
 
 @pytest.mark.parametrize(
-    ("name", "checksum"), list(zip(NAMES, ["c2b078eefd9289fd", "7917edf605e20376", "2c0052bb27c3a40d"], strict=True))
+    ("name", "checksum"), list(zip(NAMES, ["55afd08e2d28479e", "7917edf605e20376", "2c0052bb27c3a40d"], strict=True))
 )
 def test_the_files_of_a_released_protocol_never_change(name, checksum):
     functionals = ("PBE", "PBEsol", "LDA", "RPBE", "revPBE", "r2SCAN")

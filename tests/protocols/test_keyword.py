@@ -50,7 +50,7 @@ def boxed(atoms):
 @pytest.mark.parametrize(
     ("word", "cutoffs", "spacing", "convergence"),
     [
-        ("fast", [500, 2000, 2600], 0.25, [1e-5, 5e-3, 5e-4]),
+        ("fast", [550, 2200, 2600], 0.25, [1e-5, 5e-3, 5e-4]),
         ("balanced", [700, 3500, 4400], 0.2, [1e-6, 1e-3, 1e-4]),
         ("precise", [1250, 6000, 8000], 0.15, [1e-6, 3e-4, 5e-5]),
     ],
@@ -78,14 +78,14 @@ def test_an_unknown_protocol_names_the_known_ones(value):
 
 def test_what_is_given_wins_in_any_order_and_the_rest_follows_the_protocol():
     calc = AdaptiveDFT(ground_state=False)
-    assert calc.set(protocol="fast")["ecut"] == 500
-    assert calc.set(ecut=500) == {}
+    assert calc.set(protocol="fast")["ecut"] == 550
+    assert calc.set(ecut=550) == {}
     calc.parameters["kpts"] = (2, 2, 2)
     calc.set(protocol="precise")
-    assert calc.todict() == {"protocol": "precise-1", "ecut": 500, "kpts": [2, 2, 2], "ground_state": False}
-    assert (calc.parameters["ecut_density"], calc.parameters["ecut_xc"]) == (2400, 3200)
+    assert calc.todict() == {"protocol": "precise-1", "ecut": 550, "kpts": [2, 2, 2], "ground_state": False}
+    assert (calc.parameters["ecut_density"], calc.parameters["ecut_xc"]) == pytest.approx((2640, 3520))
     calc.set(protocol=None)
-    assert calc.parameters == DEFAULTS | {"ecut": 500, "kpts": [2, 2, 2]}
+    assert calc.parameters == DEFAULTS | {"ecut": 550, "kpts": [2, 2, 2]}
     assert completed({"protocol": "fast-1", "ecut": None})["ecut_density"] is None
 
 
@@ -125,7 +125,7 @@ def test_the_option_wins_over_the_settings_of_a_file(capsys):
     atoms.write("frame.traj")
     assert main(["relax", "frame.traj", "--cell", "--protocol", "fast", "--dry-run", "--json"]) == 0
     chosen = json.loads(capsys.readouterr().out)["parameters"]
-    assert (chosen["protocol"], chosen["ecut"], chosen["kpts"]["size"]) == ("fast-1", 500, [9, 9, 8])
+    assert (chosen["protocol"], chosen["ecut"], chosen["kpts"]["size"]) == ("fast-1", 550, [9, 9, 8])
 
 
 def test_a_batch_keeps_protocols_and_their_overrides_apart():
@@ -144,7 +144,7 @@ def test_a_batch_keeps_protocols_and_their_overrides_apart():
 def test_all_elements_get_one_cutoff_and_no_warning():
     for atoms in bulk("Si"), bulk("NaF", "rocksalt", a=4.6), boxed(molecule("N2")), fcc111("Ni", (1, 1, 2), vacuum=6):
         chosen = AdaptiveDFT(protocol="fast").describe(atoms)
-        assert (chosen["ecut"], chosen["ecut_density"], chosen["kpts"]["gamma"]) == (500, 2000, True)
+        assert (chosen["ecut"], chosen["ecut_density"], chosen["kpts"]["gamma"]) == (550, 2200, True)
         assert chosen["warnings"] == []
 
 
@@ -197,13 +197,13 @@ def test_the_finer_grid_keeps_the_forces_under_a_shift():
 
 
 def test_a_hard_default_is_told_what_a_protocol_would_save(capsys):
-    assert "20 times fewer" in AdaptiveDFT().describe(boxed(molecule("H2O")))["summary"]
+    assert "18 times fewer" in AdaptiveDFT().describe(boxed(molecule("H2O")))["summary"]
     assert "protocol" not in AdaptiveDFT().describe(bulk("Si"))["summary"]
     Atoms("H2", [(0, 0, 0), (0, 0, 0.8)], cell=(2, 2, 2), pbc=True).write("h2.traj")
     assert main(["run", "h2.traj", "--kpts", "1x1x1", "--threads", "1"]) == 0
-    assert "--protocol fast needs 500 eV" in capsys.readouterr().err
+    assert "--protocol fast needs 550 eV" in capsys.readouterr().err
     run_batch("h2.traj", "results.db", executor=Inline(), kpts=(1, 1, 1))
-    assert "protocol='fast' needs 500 eV" in capsys.readouterr().err
+    assert "protocol='fast' needs 550 eV" in capsys.readouterr().err
 
 
 def test_the_taper_makes_the_stress_the_slope_of_the_energy():
