@@ -7,11 +7,12 @@ import numpy as np
 
 from ase_adaptive.basis.basis import Basis, Block
 from ase_adaptive.electrons.fields import Fields
-from ase_adaptive.electrons.occupations import Occupations
+from ase_adaptive.electrons.occupations import ABOVE_THE_TOP, Occupations
 from ase_adaptive.numerics.arrays import Array, Real
 
 # A band that holds a smaller share of an electron adds nothing to any sum.
 NEGLIGIBLE = 1e-13
+HELD_DISTANCE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +52,15 @@ class Bands:
 
     @property
     def heights(self) -> Real:
-        """Of the levels above the Fermi energy."""
-        return self.eigenvalues - self.occupations.fermi_levels[:, None, None]
+        """Of the levels above the Fermi energy, as far as that tells how they fill.
+
+        A spin with no electrons, or with no empty band allowed, has it just beside a level that cannot change. Such
+        levels count as far from it.
+        """
+        heights, fractions = self.eigenvalues - self.occupations.fermi_levels[:, None, None], self.occupations.fractions
+        is_whole = ((fractions == 0) | (fractions == 1)).all(axis=(1, 2), keepdims=True)
+        is_held = is_whole & (abs(heights).min(axis=(1, 2), keepdims=True) < 1.01 * ABOVE_THE_TOP)
+        return heights + is_held * np.where(fractions == 0, HELD_DISTANCE, -HELD_DISTANCE)
 
     @property
     def weights(self) -> Real:

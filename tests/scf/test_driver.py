@@ -10,7 +10,7 @@ from ase.calculators.calculator import SCFError
 from ase.units import Hartree
 
 from ase_adaptive.scf.algorithms.secants import HISTORY
-from tests.calculations import WHOLE_CALCULATIONS, aluminium, calculator
+from tests.calculations import WHOLE_CALCULATIONS, aluminium, calculator, hydrogen
 from tests.comparisons import TIGHT, attached, gamma_centred
 from tests.scf.systems import hard_case, model_and_state
 
@@ -113,3 +113,12 @@ def test_many_partly_filled_bands_do_not_keep_the_eigensolver_above_its_goal() -
     atoms = attached(atoms, **keywords, maxiter=20)
     atoms.get_potential_energy()
     assert np.count_nonzero(abs(atoms.calc.get_occupation_numbers() - 1) < 0.9) > atoms.calc.get_number_of_electrons()
+
+
+@pytest.mark.parametrize(
+    "keywords", [{"fixmagmom": 2}, {"fixmagmom": 2, "nbands": 2}], ids=["empty spin", "no empty band"]
+)
+def test_levels_that_the_keywords_hold_do_not_slow_the_descent(keywords) -> None:
+    triplet = hydrogen(xc="PBE", ecut=400, moments=(1, 1), **keywords)
+    triplet.get_forces()
+    assert len(triplet.calc.scf_history) < 15
