@@ -89,8 +89,8 @@ class DensityMatrices:
                 for images in (self._symmetry.shift_images, self._symmetry.images)
             )
             matrices = species.augmentation.unpacked(species.of(values)[:, shifted].mean(axis=1))
-            total = sum(turn.T @ matrices[:, images] @ turn for turn, images in zip(turns, turned, strict=True))
-            species.of(result)[...] = species.augmentation.packed(np.asarray(total) / len(turns))
+            total = (turns.mT[:, None] @ matrices[:, turned] @ turns[:, None]).mean(axis=1)
+            species.of(result)[...] = species.augmentation.packed(total)
         return result
 
     def image(self, values: Real, rotation: Real, images: Integers) -> Real:

@@ -24,7 +24,7 @@ from ase_adaptive.scf.response.shells import Amplitudes, Shells
 COMPACT_HEIGHT, DIFFUSE_HEIGHT = 0.04, 0.2
 # On-site matrix elements come out a little too large.
 ONSITE_SHARE = 0.85
-# A transition is strong from this weight on, in electrons for each Hartree. A block has at most so many.
+# A transition is strong from this weight on, in electrons of one spin for each Hartree. A block has at most so many.
 STRONG_WEIGHT, MOST_STRONG = 15.0, 12
 # Levels nearer than this are degenerate, and one that is within this of full or empty has no room to change.
 DEGENERATE, WHOLE = 1e-6, 1e-4
@@ -56,7 +56,7 @@ class StrongTransitions:
         values = weights.of_bands
         ranked = np.sort(values.reshape(*values.shape[:2], -1), axis=2)
         cap = ranked[..., -MOST_STRONG - 1, None, None] if ranked.shape[2] > MOST_STRONG else 0
-        is_strong = values > np.maximum(STRONG_WEIGHT, cap)
+        is_strong = values > np.maximum(STRONG_WEIGHT * 2 / bands.basis.spins, cap)
         downward = np.argwhere(is_strong) + np.array([0, 0, weights.final.start, weights.initial.start])
         is_complex = np.array([not sphere.is_real for sphere in bands.basis.whole_spheres])[downward[:, 1]]
         self._products = products(np.concatenate([downward[:, [0, 1, 3, 2]], downward[is_complex]]))
