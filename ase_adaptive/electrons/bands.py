@@ -12,6 +12,7 @@ from ase_adaptive.numerics.arrays import Array, Real
 
 # A band that holds a smaller share of an electron adds nothing to any sum.
 NEGLIGIBLE = 1e-13
+# From the Fermi energy, for levels that cannot fill or empty: far beyond any usual smearing.
 HELD_DISTANCE = 0.1
 
 

@@ -114,6 +114,7 @@ def sizes_of(choices: Choices, crystal: Crystal, settings: Settings, threads: in
     padded = 2 * (np.ceil(np.linalg.norm(structure.cell, axis=1) / COARSE_SPACING) + STENCIL)
     shells = [shell for pseudo in structure.pseudos for shell in valence_shells(pseudo)]
     compact = _rows(shell.radial for shell in shells if is_compact(shell))
+    resolved = response_radius(structure.species, choices.filling.smearing, len(crystal.kpoints.all_points))
     return Sizes(
         threads=threads,
         spins=choices.spins,
@@ -139,7 +140,7 @@ def sizes_of(choices: Choices, crystal: Crystal, settings: Settings, threads: in
         values=8 * grid_points,
         products=8 * min(math.prod(smallest_shape(structure.cell, 2 * orbital_radius)), grid_points),
         isolation=8 * float(padded.prod()) if choices.electrostatics == "isolated" else 0,
-        response_share=min(8 * _waves_within(response_radius(structure.species), structure.volume) / field, 1),
+        response_share=min(8 * _waves_within(resolved, structure.volume) / field, 1),
         mean_parts=float(2 - real.mean()),
         most_parts=1 if real.all() else 2,
         compiled=len(points) * choices.spins * choices.bands * grid_points >= WORTH_COMPILING and can_compile(),

@@ -75,8 +75,9 @@ def scf_steps(start: Start, scheme: Scheme, bounds: Errors) -> Iterator[Step]:
     gauge = ErrorGauge(model.structure, model.symmetry)
     goal = gauge.goal(bounds)
     loosest = LOOSEST_RESIDUAL if scheme.is_quasi_newton else LOOSEST_PUBLISHED_RESIDUAL
-    careful, secants = not scheme.is_quasi_newton and isinstance(scheme.damping, str), start.response_history.secants
-    problem = KohnShamProblem(model, start.response_history, loosest, goal, careful)
+    careful, history = not scheme.is_quasi_newton and isinstance(scheme.damping, str), start.response_history
+    problem = KohnShamProblem(model, history, loosest, goal, careful)
+    secants = history.secants
     secants.limit(scheme.history if scheme.is_quasi_newton else None)
     share = INFORMED_TOLERANCE_SHARE if secants.pairs else TOLERANCE_SHARE
     energy_model = EnergyModel(problem, secants, scale=sqrt(len(model.structure)))
@@ -87,7 +88,7 @@ def scf_steps(start: Start, scheme: Scheme, bounds: Errors) -> Iterator[Step]:
         if scheme.is_quasi_newton
         else _published_trials(problem, state, energy_model, scheme, goal)
     )
-    history, keeps_signs = start.response_history, start.miss is None and model.filling.moment is None
+    keeps_signs = start.miss is None and model.filling.moment is None
     first_potential = start.potential if keeps_signs and model.basis.spins == 2 else None
     del start, state  # their orbitals
 

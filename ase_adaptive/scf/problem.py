@@ -39,6 +39,8 @@ class KohnShamProblem:
         self._space = ResponseSpace(model)
         self.resolved, self._shells = self._space.entries, Shells(self._space)
         self._history = response_history
+        if any(len(pair.s.resolved) != len(self.resolved) for pair in response_history.secants.pairs):
+            response_history.secants = Secants()  # another smearing or mesh has changed the model's grid
         self._least_tolerance = EIGENSOLVER_SHARE * goal
 
     def evaluate(self, v: Real, near: State | Guess, tolerance: float) -> State:

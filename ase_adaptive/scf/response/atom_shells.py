@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from ase_adaptive.electrons.smearing import Smearing
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.numerics.harmonics import gaunt_coefficients
 from ase_adaptive.numerics.radial import BesselTransform, reduced_bessel
@@ -18,6 +19,9 @@ SEMICORE_DEPTH = 0.6
 COMPACT_RADIUS = 1.6
 # The model holds wave numbers within these limits, and enough of them for all but this share of each shell's norm.
 LEAST_WAVE_NUMBER, MOST_WAVE_NUMBER, LOST_NORM = 5.0, 8.0, 0.005
+# Below this width, times the points of the mesh, a small error in a level misplaces many electrons. The lost share then
+# falls in proportion, and the upper limit rises slowly, as the tails of the shells ask.
+SHARP_WIDTH = 0.02
 # The tail of a diffuse shell is cut off softly at this radius, since in a crystal it belongs to the neighbours.
 TAIL_RADIUS = 7.0
 STEP = 0.1
@@ -49,13 +53,14 @@ def is_compact(shell: AtomicOrbital) -> bool:
     return bool(RADII @ charge < COMPACT_RADIUS * charge.sum())
 
 
-def response_radius(pseudos: Iterable[Pseudopotential]) -> float:
-    """Short of this, the Coulomb energy of a hard d shell would be missing, and the shell would look unstable."""
-    radius = LEAST_WAVE_NUMBER
+def response_radius(pseudos: Iterable[Pseudopotential], smearing: Smearing | None, mesh_points: int) -> float:
+    """Short of this, a hard d shell would lack part of its repulsion, and the shifts of its levels would be off."""
+    sharpness = max(SHARP_WIDTH / (smearing.width * mesh_points), 1) if smearing else 1
+    radius, lost = LEAST_WAVE_NUMBER, LOST_NORM / sharpness
     for shell in (shell for pseudo in pseudos for shell in valence_shells(pseudo)):
         norm = np.cumsum((shell.radial.form_factor(WAVE_NUMBERS) * WAVE_NUMBERS ** (shell.radial.l + 1)) ** 2)
-        radius = max(radius, float(WAVE_NUMBERS[np.searchsorted(norm, (1 - LOST_NORM) * norm[-1])]))
-    return min(radius, MOST_WAVE_NUMBER)
+        radius = max(radius, float(WAVE_NUMBERS[np.searchsorted(norm, (1 - lost) * norm[-1])]))
+    return min(radius, MOST_WAVE_NUMBER * sharpness**0.1)
 
 
 @lru_cache(maxsize=32)

@@ -71,14 +71,15 @@ def _densities(
 ) -> Fields:
     """With a row for each pair where a density has one for each spin. The ranks of a group each get a part."""
     basis, matrices, (i, j) = bands.basis, space.model.matrices, pairs.T
-    sphere, orbitals, grid = basis.spheres[block.k], bands.orbitals[block], min(basis.coarse_grid, space.grid, key=len)
+    sphere, orbitals, grid = basis.spheres[block.k], bands.orbitals[block], min(basis.product_grid, space.grid, key=len)
+    transforms = basis.coarse_transforms if len(grid) <= len(basis.coarse_grid) else basis.transforms
     phases = np.ones(len(i)) if sphere.is_real else np.where(i > j, 1j, 1)
     others = {name: np.zeros((len(i), size)) for name, size in space.layout.sizes.items()}
     fields = Fields(np.zeros((len(i), len(space.grid)), complex), others)
     for field, left, right, phase in zip(fields.smooth, i, j, phases, strict=True):
         signs = np.array([1] if left == right else [1, -1])  # Re a*b = (|a + b|² − |a − b|²) / 4
         rows = (orbitals[left] + (phase * signs)[:, None] * orbitals[right]).astype(sphere.dtype(basis.single))
-        field[: len(grid)] = sum_squares(basis.coarse_transforms, grid, [(sphere, rows, signs / 4)], team)
+        field[: len(grid)] = sum_squares(transforms, grid, [(sphere, rows, signs / 4)], team)
     if basis.ranks.rank == basis.group[0]:
         for species in matrices.species:
             own = amplitudes.on_projectors[species.rows]

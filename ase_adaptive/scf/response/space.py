@@ -16,7 +16,8 @@ LOCAL_RADIUS = 3.5
 
 class ResponseSpace:
     def __init__(self, model: Model) -> None:
-        self.model, self.grid = model, model.basis.grid.coarser(response_radius(model.structure.species))
+        radius = response_radius(model.structure.species, model.filling.smearing, len(model.basis.kpoints.all_points))
+        self.model, self.grid = model, model.basis.grid.coarser(radius)
         self.layout = model.layout.shortened(len(self.grid))
         self.local_grid = model.basis.grid.coarser(LOCAL_RADIUS)
         positions = model.structure.positions
