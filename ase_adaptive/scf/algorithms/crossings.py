@@ -49,6 +49,8 @@ class Crossings:
         relative = shifts - levels.members @ self._fermi_shifts
         values, axes = np.linalg.eigh(np.eye(self._modes) - (relative.T * (levels.capacities * slopes)) @ relative)
         self._linear = np.pad((axes * np.maximum(values, 0)) @ axes.T, more)
+        # Secants may have left less than the levels alone give. That part is not convex, so it lags by a round.
+        self._deficit, self._lag = np.pad((axes * np.minimum(values, 0)) @ axes.T, more), np.zeros(len(self._linear))
         self._is_soft = np.pad(self._feedback <= LEAST_FEEDBACK, more)
         self._gradient, self._curvatures = np.pad(gradient, more), np.pad(np.maximum(curvatures, 1), more)
         self._compliance = np.pad(1 / np.maximum(self._feedback, LEAST_FEEDBACK), more)
@@ -58,6 +60,7 @@ class Crossings:
         levels, modes, soft, shift = self._levels, self._modes, np.flatnonzero(self._is_soft), linear.shift
         x = np.append(linear.potential, self._fermi_shifts @ linear.potential)
         for left in reversed(range(MAX_ROUNDS)):
+            self._lag = self._deficit @ x
             x = self._with_stiff_modes_solved(x, shift)
             a = self._density(x)[:modes]
             length = max(float(a @ x[:modes]), 0.0) ** 0.5
@@ -75,7 +78,7 @@ class Crossings:
     def _density(self, x: Real) -> Real:
         levels = self._levels
         emptied = self._filled - levels.step.occupation(levels.heights + self._moves @ x, levels.widths)
-        return self._linear @ x + (levels.capacities * emptied) @ self._moves
+        return self._linear @ x + self._lag + (levels.capacities * emptied) @ self._moves
 
     def _misfit(self, x: Real, shift: float) -> Real:
         """The gradient of the convex function."""

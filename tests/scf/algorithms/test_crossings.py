@@ -74,3 +74,15 @@ def test_the_step_of_a_smearing_that_overshoots_never_rises_and_has_its_slope_at
     step = fermi_step(MethfesselPaxton(0.01))
     assert (np.diff(step.occupations) <= 0).all()
     assert step.slope(np.zeros(1)) == pytest.approx(1.5 / np.sqrt(np.pi) / 0.01, rel=1e-3)
+
+
+def test_a_short_step_stays_linear_if_secants_have_made_the_levels_softer():
+    """The true screening is a tenth of the model's, and all of it has been measured."""
+    state, response = solved_at(np.array([0, 0.04, 0, 0]), 1e-2)
+    levels, secants = response.levels, Secants()
+    truth = Dense(0.1 * (LINEAR + np.array([levels.pushed_out(unit, levels.tangents) for unit in np.eye(4)])), KERNEL)
+    for unit in np.eye(4):
+        secants.learn(truth.state(0 * unit), truth.state(unit), ALL)
+    v = 2e-3 * np.array([1, 0.1, 0.12, -1])
+    step = lanczos(CorrectedResponse(response, secants, residual(truth.state(v)), ALL)).step()
+    assert truth.state(v + step.change).energy < 0.02 * truth.state(v).energy
