@@ -92,7 +92,9 @@ def main() -> None:
             parser.error(f"there is no system called {', '.join(sorted(unknown))}")
         systems = [system for system in systems if system[0] in args.only]
     jobs = [
-        (f"{name} pw", partial(theirs, args.pw, atoms, parameters)) for name, atoms, parameters in systems if args.pw
+        (f"{name} pw", partial(theirs, args.pw, atoms, parameters))
+        for name, atoms, parameters in systems
+        if args.pw and len(parameters["smearing"]) == 2  # it has no higher orders
     ]
     jobs += [(name, partial(ours, atoms, parameters)) for name, atoms, parameters in systems]
     run_missing(args.results, jobs, args.processes)

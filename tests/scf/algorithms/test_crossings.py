@@ -78,7 +78,7 @@ def test_the_step_of_a_smearing_that_overshoots_never_rises_and_has_its_slope_at
 
 def test_a_short_step_stays_linear_if_secants_have_made_the_levels_softer():
     """The true screening is a tenth of the model's, and all of it has been measured."""
-    state, response = solved_at(np.array([0, 0.04, 0, 0]), 1e-2)
+    _, response = solved_at(np.array([0, 0.04, 0, 0]), 1e-2)
     levels, secants = response.levels, Secants()
     truth = Dense(0.1 * (LINEAR + np.array([levels.pushed_out(unit, levels.tangents) for unit in np.eye(4)])), KERNEL)
     for unit in np.eye(4):
