@@ -20,7 +20,7 @@ from ase_adaptive.planning.choices import Choices
 from ase_adaptive.planning.crystal import Crystal
 from ase_adaptive.pseudo.base import Pseudopotential, RadialFunction
 from ase_adaptive.scf.problem import EIGENSOLVER_SHARE
-from ase_adaptive.scf.response.atom_shells import is_compact, response_radius, valence_shells
+from ase_adaptive.scf.response.atom_shells import is_compact, responding_shells, response_radius
 from ase_adaptive.scf.stopping import forces_per_root_energy
 from ase_adaptive.terms.isolation import COARSE_SPACING, STENCIL
 from ase_adaptive.xc import get_functional
@@ -112,7 +112,7 @@ def sizes_of(choices: Choices, crystal: Crystal, settings: Settings, threads: in
         groups = rank_groups(choices, crystal, ranks)
         blocks, group = max(groups.values()), min(map(len, groups))
     padded = 2 * (np.ceil(np.linalg.norm(structure.cell, axis=1) / COARSE_SPACING) + STENCIL)
-    shells = [shell for pseudo in structure.pseudos for shell in valence_shells(pseudo)]
+    shells = [shell for pseudo in structure.pseudos for shell in responding_shells(pseudo)]
     compact = _rows(shell.radial for shell in shells if is_compact(shell))
     resolved = response_radius(structure.species, choices.filling.smearing, len(crystal.kpoints.all_points))
     return Sizes(

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ase_adaptive.numerics.arrays import Real
-from ase_adaptive.scf.algorithms.levels import Levels
+from ase_adaptive.scf.algorithms.levels import FrontierLevels
 
 MAX_ROUNDS, MAX_NEWTON_STEPS, MAX_BISECTIONS = 12, 40, 30
 # Of the squared length of the step.
@@ -29,7 +29,7 @@ LEAST_FEEDBACK = 1e-3
 LEAST_STATES = 1e-2
 
 
-class Amplitudes(NamedTuple):
+class ModeStep(NamedTuple):
     """A step, in the modes."""
 
     potential: Real  # c
@@ -40,7 +40,7 @@ class Amplitudes(NamedTuple):
 class Crossings:
     """The unknowns x are the c, and then the change of each reservoir's Fermi energy, whose a must vanish."""
 
-    def __init__(self, levels: Levels, slopes: Real, shifts: Real, gradient: Real, curvatures: Real) -> None:
+    def __init__(self, levels: FrontierLevels, slopes: Real, shifts: Real, gradient: Real, curvatures: Real) -> None:
         """``shifts`` are those of the levels by each mode; ``slopes`` those of the occupations that gave the modes."""
         self._levels, self._modes, self._feedback = levels, len(gradient), curvatures - 1
         self._fermi_shifts, self._moves = levels.fermi_shifts(shifts, slopes), np.hstack([shifts, -levels.members])
@@ -55,7 +55,7 @@ class Crossings:
         self._gradient, self._curvatures = np.pad(gradient, more), np.pad(np.maximum(curvatures, 1), more)
         self._compliance = np.pad(1 / np.maximum(self._feedback, LEAST_FEEDBACK), more)
 
-    def solve(self, linear: Amplitudes, radius: float) -> tuple[Amplitudes, Real]:
+    def solve(self, linear: ModeStep, radius: float) -> tuple[ModeStep, Real]:
         """From the linear step. Also gives the mean slope of each occupation over the step."""
         levels, modes, soft, shift = self._levels, self._modes, np.flatnonzero(self._is_soft), linear.shift
         x = np.append(linear.potential, self._fermi_shifts @ linear.potential)
@@ -73,7 +73,7 @@ class Crossings:
                 break
             x[soft] += change
         chords = levels.step.chord(levels.heights, levels.heights + self._moves @ x, levels.widths)
-        return Amplitudes(x[:modes], a, shift), chords
+        return ModeStep(x[:modes], a, shift), chords
 
     def _density(self, x: Real) -> Real:
         levels = self._levels

@@ -43,7 +43,7 @@ class FermiStep:
 
 
 @dataclass(frozen=True, eq=False)
-class Levels:
+class FrontierLevels:
     """They are numbered in one row, over all spins and k-points."""
 
     heights: Real  # above the Fermi energy

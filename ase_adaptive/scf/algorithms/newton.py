@@ -15,7 +15,7 @@ import numpy as np
 
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.scf.algorithms.corrected import CorrectedResponse
-from ase_adaptive.scf.algorithms.crossings import Amplitudes, Crossings
+from ase_adaptive.scf.algorithms.crossings import Crossings, ModeStep
 
 MAX_MODES = 200
 # Occupations are linear while levels move apart by less than this share of the smearing's width.
@@ -81,13 +81,13 @@ class Quadratic:
             quadratic = lanczos(response.with_slopes(chords))
         return quadratic._proposal(step)
 
-    def _linear_step(self, radius: float) -> Amplitudes:
+    def _linear_step(self, radius: float) -> ModeStep:
         shift = 0.0
         while np.linalg.norm(amplitudes := self.slopes * self.gains(shift)) > radius:
             shift = max(1.1 * shift, 0.01)
-        return Amplitudes(amplitudes, amplitudes, shift)
+        return ModeStep(amplitudes, amplitudes, shift)
 
-    def _proposal(self, step: Amplitudes) -> Proposal:
+    def _proposal(self, step: ModeStep) -> Proposal:
         # What the metric cannot see has curvature 1. δV is that step, plus multiples of KAq = (λ − 1) q.
         (potential, density, shift), feedback = step, self.curvatures - 1
         plain = 1 / (1 + shift)

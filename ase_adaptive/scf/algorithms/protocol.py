@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
 from ase_adaptive.numerics.arrays import Integers, Real
-from ase_adaptive.scf.algorithms.levels import Levels
+from ase_adaptive.scf.algorithms.levels import FrontierLevels
 
 
 class Iterate(Protocol):
@@ -44,7 +44,7 @@ class Response(Protocol[S_contra]):
     """Cheap approximations to the two halves of the Jacobian. They act on the ``resolved`` entries of a vector."""
 
     @property
-    def levels(self) -> Levels:
+    def levels(self) -> FrontierLevels:
         """Those whose occupations may change."""
 
     def screening(self, potential: Real) -> Real:

@@ -39,7 +39,7 @@ class ShellDensities:
 
 
 @lru_cache(maxsize=64)
-def valence_shells(pseudo: Pseudopotential) -> list[AtomicOrbital]:
+def responding_shells(pseudo: Pseudopotential) -> list[AtomicOrbital]:
     top = max(shell.energy for shell in pseudo.atom.orbitals if shell.occupation > 0)
     shells = projection_shells(pseudo)
     return [shell for shell in shells if shell.energy > top - SEMICORE_DEPTH] or shells
@@ -57,7 +57,7 @@ def response_radius(pseudos: Iterable[Pseudopotential], smearing: Smearing | Non
     """Short of this, a hard d shell would lack part of its repulsion, and the shifts of its levels would be off."""
     sharpness = max(SHARP_WIDTH / (smearing.width * mesh_points), 1) if smearing else 1
     radius, lost = LEAST_WAVE_NUMBER, LOST_NORM / sharpness
-    for shell in (shell for pseudo in pseudos for shell in valence_shells(pseudo)):
+    for shell in (shell for pseudo in pseudos for shell in responding_shells(pseudo)):
         norm = np.cumsum((shell.radial.form_factor(WAVE_NUMBERS) * WAVE_NUMBERS ** (shell.radial.l + 1)) ** 2)
         radius = max(radius, float(WAVE_NUMBERS[np.searchsorted(norm, (1 - lost) * norm[-1])]))
     return min(radius, MOST_WAVE_NUMBER * sharpness**0.1)
@@ -65,7 +65,7 @@ def response_radius(pseudos: Iterable[Pseudopotential], smearing: Smearing | Non
 
 @lru_cache(maxsize=32)
 def shell_densities(pseudo: Pseudopotential) -> ShellDensities:
-    shells = valence_shells(pseudo)
+    shells = responding_shells(pseudo)
     radials: list[RadialFunction] = []
     to_multipoles = np.zeros((0, 0))
     for shell in shells:

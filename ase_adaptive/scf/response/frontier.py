@@ -8,7 +8,7 @@ import numpy as np
 from ase_adaptive.electrons.bands import Bands
 from ase_adaptive.electrons.smearing import Smearing
 from ase_adaptive.numerics.arrays import Integers, Real
-from ase_adaptive.scf.algorithms.levels import FermiStep, Levels
+from ase_adaptive.scf.algorithms.levels import FermiStep, FrontierLevels
 from ase_adaptive.scf.response.products import OrbitalProducts
 from ase_adaptive.scf.response.space import ResponseSpace
 
@@ -48,7 +48,7 @@ class Frontier:
         is_near = distances < (reach + step.extent(LEAST_SLOPE) if filling.smearing else 0)
         self._places = spins, ks, numbers = np.nonzero(is_near & (distances.argsort().argsort() < most))
         densities = products(np.transpose([spins, ks, numbers, numbers]))
-        self.levels = Levels(
+        self.levels = FrontierLevels(
             self.heights(bands),
             basis.kpoints.weights[ks] * (2 / basis.spins),
             spins * (filling.moment is not None),

@@ -14,7 +14,7 @@ from ase_adaptive.numerics.arrays import Array, Integers, Real
 from ase_adaptive.numerics.linalg import inverse_square_root
 from ase_adaptive.runtime.threads import Team
 from ase_adaptive.scf.response.atom_fields import AtomFields
-from ase_adaptive.scf.response.atom_shells import ShellDensities, is_compact, shell_densities, valence_shells
+from ase_adaptive.scf.response.atom_shells import ShellDensities, is_compact, responding_shells, shell_densities
 from ase_adaptive.scf.response.space import ResponseSpace
 from ase_adaptive.terms.base import ShellComponent
 from ase_adaptive.terms.density_matrices import Species
@@ -35,7 +35,7 @@ class Shells:
 
     def __init__(self, space: ResponseSpace) -> None:
         self._space, structure = space, space.model.structure
-        shells = {pseudo: valence_shells(pseudo) for pseudo in structure.species}
+        shells = {pseudo: responding_shells(pseudo) for pseudo in structure.species}
         self._orbitals = AtomicFunctions(structure, {p: [s.radial for s in own] for p, own in shells.items()})
         labels = self._orbitals.labels[:, :2]
         self.rows, self.columns = np.nonzero((labels[:, None] == labels).all(axis=2))  # the orbitals of each entry

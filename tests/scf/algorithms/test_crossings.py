@@ -11,7 +11,7 @@ from scipy.special import expit
 from ase_adaptive.electrons.smearing import FermiDirac, MethfesselPaxton
 from ase_adaptive.scf.algorithms import levels as levels_module
 from ase_adaptive.scf.algorithms.corrected import CorrectedResponse
-from ase_adaptive.scf.algorithms.levels import Levels
+from ase_adaptive.scf.algorithms.levels import FrontierLevels
 from ase_adaptive.scf.algorithms.newton import lanczos
 from ase_adaptive.scf.algorithms.protocol import residual
 from ase_adaptive.scf.algorithms.secants import Secants
@@ -28,7 +28,7 @@ def solved_at(v, width):
     fermi = brentq(lambda mu: expit((mu - ENERGIES - v) / width).sum() - 2, -5, 5, xtol=1e-15)
     heights = ENERGIES + v - fermi
     density = expit(-heights / width) - LINEAR @ v
-    levels = Levels(heights, np.ones(4), np.zeros(4, int), fermi_step(FermiDirac(width)), np.copy, np.copy)
+    levels = FrontierLevels(heights, np.ones(4), np.zeros(4, int), fermi_step(FermiDirac(width)), np.copy, np.copy)
     return ToyState(v, KERNEL @ (density - NEUTRAL), density, 0.0, 0.0), Dense(LINEAR, KERNEL, levels)
 
 

@@ -9,11 +9,11 @@ from scipy.optimize import brentq
 from scipy.special import entr, expit
 
 from ase_adaptive.numerics.arrays import Integers, Real
-from ase_adaptive.scf.algorithms.levels import Levels
+from ase_adaptive.scf.algorithms.levels import FrontierLevels
 from ase_adaptive.scf.algorithms.protocol import Trial, residual
 from ase_adaptive.scf.response.frontier import fermi_step
 
-NO_LEVELS = Levels(*np.zeros((3, 0)), fermi_step(None), None, None)
+NO_LEVELS = FrontierLevels(*np.zeros((3, 0)), fermi_step(None), None, None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ class Dense:
 
     a: Real  # −χ₀
     k: Real
-    levels: Levels = NO_LEVELS
+    levels: FrontierLevels = NO_LEVELS
 
     def screening(self, potential: Real) -> Real:
         return self.a @ potential
