@@ -23,6 +23,8 @@ Result = TypeVar("Result")
 
 # The share of the potential's radius in G, and of the grid's points along each axis, that the coarse H keeps.
 COARSE_SHARE = 0.6
+# With fewer, a product with the projectors or a transform takes no longer than the Python around it.
+FEW_PLANE_WAVES = 5000
 
 
 class Block(NamedTuple):
@@ -81,6 +83,12 @@ class Basis:
         if len(self.group) > 1:
             return [function(item, self.team) for item in items]
         return self.team.share(function, items)
+
+    def map_light(self, function: Callable[[Item, Team], Result], items: Sequence[Item]) -> list[Result]:
+        """The same for many short operations on each block. On small spheres, threads would only wait for Python."""
+        if len(self.group) == 1 and len(self.whole_spheres[0]) < FEW_PLANE_WAVES:
+            return [function(item, self.team.part(1)) for item in items]
+        return self.map_blocks(function, items)
 
     def sum_over_groups(self, values: Array) -> Array:
         """Of values that all ranks of a group have alike."""

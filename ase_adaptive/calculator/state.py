@@ -36,6 +36,7 @@ from ase_adaptive.restart.file import RestartFile, write_restart
 from ase_adaptive.restart.pickles import Pickled
 from ase_adaptive.restart.snapshot import Snapshot, embedded_files, rebuild, take_snapshot
 from ase_adaptive.run.converge import Observer, Sharpening
+from ase_adaptive.run.ghosts import GhostState
 from ase_adaptive.run.ground_state import GroundStateSearch, on_branch_of
 from ase_adaptive.run.log import Log
 from ase_adaptive.run.records import SCFRecord
@@ -45,6 +46,7 @@ from ase_adaptive.runtime.mpi import on_root, ranks_of
 from ase_adaptive.runtime.threads import Team
 from ase_adaptive.scf.driver import Start
 from ase_adaptive.scf.extrapolation import WarmStart
+from ase_adaptive.scf.problem import ResponseHistory
 
 # The calculator's present keywords, with its paths resolved and no band path as ``kpts``.
 Keywords = Mapping[str, Any]
@@ -143,7 +145,8 @@ class CalculatorState:
     def calculation(self, atoms: Atoms, keywords: Keywords) -> Iterator[Plan]:
         """All that surrounds one SCF: the plan and its checks before it, and the log and the warm start after it.
 
-        After an error or an interruption, the next calculation goes on from the last accepted step.
+        After an error or an interruption, the next calculation goes on from the last accepted step, unless that led
+        to a ghost state.
         """
         self._rebuild_snapshot(keywords)
         if self.is_outdated(keywords):
@@ -157,6 +160,10 @@ class CalculatorState:
                 try:
                     yield plan
                     solution = self._finish()
+                except GhostState:
+                    self._set_latest(None)
+                    self._warm.response_history = ResponseHistory()
+                    raise
                 finally:
                     self._remember()
             try:

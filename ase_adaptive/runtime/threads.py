@@ -193,9 +193,9 @@ class Team:
         if 2 * left > self.size or len(items) > 8 * self.size:
             left = 0
         whole = len(items) - left
-        alone, several = self._part(1), self._part(self.size // max(left, 1))
+        alone, several = self.part(1), self.part(self.size // max(left, 1))
         results = self.map(lambda item: function(item, alone), items[:whole])
         return results + self.map(lambda item: function(item, several), items[whole:])
 
-    def _part(self, size: int) -> "Team":
+    def part(self, size: int) -> "Team":
         return Team(size, self.pool, self.scratch, self.cache, self.projectors)

@@ -68,7 +68,7 @@ class DensityMatrices:
                     result[block.spin, species.entries] = species.augmentation.packed(products).ravel()
             return result
 
-        total = sum(basis.map_blocks(matrices, list(bands.orbitals)), np.zeros((basis.spins, self.size)))
+        total = sum(basis.map_light(matrices, list(bands.orbitals)), np.zeros((basis.spins, self.size)))
         return self.symmetrised(basis.sum_over_groups(total))
 
     def of_free_atoms(self, moments: Real, spins: int) -> Real:

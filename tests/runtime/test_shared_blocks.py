@@ -157,7 +157,7 @@ def test_warm_starts_bands_and_pickles_on_shared_blocks(mpiexec, tmp_path):  # n
 import pickle
 from ase_adaptive.basis import distribution
 distribution.TRANSPOSED_BYTES, distribution.LEAST_BATCH = 0, 2
-atoms = polar(txt="log")
+atoms = polar(txt="log", smearing=None)
 steps = moving(atoms)
 levels = atoms.calc.fixed_density(kpts=[(0.1, 0.2, 0.3)], nbands=7).get_eigenvalues()
 with open(f"pickle{world.rank}", "wb") as file:
@@ -168,7 +168,7 @@ memory = memory_of_a_large_cell()
 report(steps=steps, levels=levels, finer=finer, memory=memory)
 """
     first, second = on_ranks(script, tmp_path, mpiexec, 2)
-    atoms = polar()
+    atoms = polar(smearing=None)  # rounding decides which of many rough empty bands get work
     (energies, residuals, work), expected = np.transpose(first["steps"]), np.transpose(moving(atoms))
     assert first == second and energies == pytest.approx(expected[0], abs=1e-8)
     assert residuals == pytest.approx(expected[1], rel=0.1) and work.sum() < 1.15 * expected[2].sum()

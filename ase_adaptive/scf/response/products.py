@@ -40,7 +40,7 @@ class OrbitalProducts:
             return rows
 
         blocks = [block for block in basis.blocks if len(numbers[block])]
-        rows = basis.map_blocks(of_block, blocks)
+        rows = basis.map_light(of_block, blocks)
         self._blocks = [(block.spin, numbers[block], own) for block, own in zip(blocks, rows, strict=True)]
 
     def integrals(self, potentials: Real) -> Real:

@@ -61,7 +61,7 @@ class Shells:
             plain = self._orbitals.project(sphere, orbitals, team)
             return Amplitudes(on_projectors, lowdin @ (plain + charges @ on_projectors))
 
-        return dict(zip(bands.basis.blocks, bands.basis.map_blocks(of_block, bands.basis.blocks), strict=True))
+        return dict(zip(bands.basis.blocks, bands.basis.map_light(of_block, bands.basis.blocks), strict=True))
 
     def add_density(self, matrices: Real, density: Fields) -> None:
         for kind, entries, fields, species in self._species:
@@ -110,7 +110,7 @@ class Shells:
     def _orthogonalisation(self, sphere: Sphere, dtype: np.dtype, team: Team) -> tuple[Array, Array]:
         """⟨φ|S|φ⟩^(−1/2), and ⟨φ|p⟩ q. Both are small, and are kept."""
         if sphere not in self._lowdin:
-            rows = self._orbitals.rows(sphere, dtype, team)
+            rows = self._orbitals.rows(sphere, dtype, team, keep_forms=True)
             own = self._on_projectors(sphere, rows, team)
             charges = (self._space.model.overlap.charges @ own if len(own) else own).conj().T
             gram = sphere.distribution.overlaps(rows, rows, team) + charges @ own + LEAST_OVERLAP * np.eye(len(rows))
