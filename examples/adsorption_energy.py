@@ -1,6 +1,7 @@
 """A monolayer of hydrogen on Cu(111), from H₂, with the zero-point energies.
 
-The slab is thin and rigid and the mesh coarse, to keep this short. Converge them before you quote the number.
+The slab is thin and rigid, to keep this short. Converge it and the mesh before you quote the number: a 5×5 mesh even
+gives the wrong sign.
 """
 
 from tempfile import TemporaryDirectory
@@ -20,7 +21,7 @@ both.set_constraint(FixAtoms(range(len(slab))))
 
 gas.calc = AdaptiveDFT(protocol="fast", txt="adsorption.log")
 for atoms in slab, both:
-    atoms.calc = AdaptiveDFT(protocol="fast", kpts=(5, 5, 1), txt="adsorption.log")
+    atoms.calc = AdaptiveDFT(protocol="fast", kpts=(9, 9, 1), txt="adsorption.log")
 
 
 def relaxed_with_zero_point(atoms, modes):
