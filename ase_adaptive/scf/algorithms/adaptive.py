@@ -40,6 +40,7 @@ class EnergyModel(Generic[S]):
     def at(self, state: S, corrected: bool = True) -> Quadratic:
         """Unless ``corrected``, without the secants."""
         if self._response is None or self._travelled > RESPONSE_RANGE * self.scale or not self._response.serves(state):
+            self._response = None  # two of them would raise the peak of the memory
             self._response, self._travelled = self._problem.response(state), 0.0
         secants = self._secants if corrected else Secants()
         return lanczos(CorrectedResponse(self._response, secants, residual(state), self._problem.resolved))
@@ -54,6 +55,7 @@ def adaptive_steps(
     yield Trial(state, 0.0, accepted=True), quadratic
     while True:
         step = quadratic.step(radius)
+        del quadratic
         trial = problem.evaluate(state.v_in + step.change, state, tolerance_share * step.length**2)
         change = energy_change(state, trial)
         # So many rejections mean a jump in the energy, or a start whose own energy is too low by noise: move on.
