@@ -131,7 +131,7 @@ class Model:
             *extra_terms,
         ]
         self.components = [component for term in self.terms for component in term.components]
-        self.layout = Layout(basis.spins, len(basis.grid), {part.name: part.size for part in self.components})
+        self.layout = Layout(basis.spin.densities, len(basis.grid), {part.name: part.size for part in self.components})
         self._free_atoms: FreeAtoms | None = None
 
     def with_terms(self, terms: Sequence[Term]) -> "Model":
@@ -210,7 +210,7 @@ class Model:
                 for coarse, (how, grid, also) in enumerate(grids)
             ]
 
-        local = basis.team.share(exact_and_coarse, range(basis.spins))
+        local = basis.team.share(exact_and_coarse, range(basis.spin.channels))
         operators = [term.operator(potential) for term in self.terms]
 
         def hamiltonian(block: Block, team: Team) -> Hamiltonian:
@@ -258,7 +258,7 @@ class Model:
         """Free pseudo-atoms, scaled to the number of electrons, with the moments in their open shells."""
         charge = self.atomic_charge.field
         charge = charge * (self.filling.electrons / self.basis.grid.total(charge))
-        if self.basis.spins == 1:
+        if self.basis.spin.densities == 1:
             smooth = charge[None]
         else:
             spin = self.atomic_spin(moments).field

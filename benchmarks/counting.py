@@ -77,7 +77,7 @@ def gaussian_potential(model: Model, moments: Real, lengths: Mapping[str, float]
         return AtomicField(model.sites, lambda pseudo: Gaussian(lengths[pseudo.symbol]), weights).field
 
     charge = gaussians(np.array([pseudo.valence for pseudo in model.structure.pseudos]))
-    smooth = charge[None] if model.basis.spins == 1 else (charge + np.outer([1, -1], gaussians(moments))) / 2
+    smooth = charge[None] if model.basis.spin.densities == 1 else (charge + np.outer([1, -1], gaussians(moments))) / 2
     return model.potential(Fields(smooth, model.atomic_density(moments).others))
 
 

@@ -9,6 +9,7 @@ import pytest
 from ase_adaptive.basis.basis import Basis, Block
 from ase_adaptive.basis.grid import Grid, default_shape
 from ase_adaptive.basis.sphere import Sphere
+from ase_adaptive.basis.spin import COLLINEAR, UNPOLARISED
 from ase_adaptive.crystal.kpoints import KPoints
 from ase_adaptive.electrons.bands import Bands
 from ase_adaptive.electrons.occupations import Occupations
@@ -40,9 +41,10 @@ def grid_for(cell: Real, ecut: float, shape: Sequence[int] | None = None) -> Gri
 
 
 def basis_for(
-    grid: Grid, ecut: float, kpoints: KPoints, spins: int = 1, centre: Real | None = None, team: Team | None = None
+    grid: Grid, ecut: float, kpoints: KPoints, spins=1, centre: Real | None = None, team: Team | None = None
 ) -> Basis:
-    return Basis(grid, ecut, kpoints, spins, centre, 1, False, team or Team(), Ranks())
+    spin = {1: UNPOLARISED, 2: COLLINEAR}.get(spins, spins)
+    return Basis(grid, ecut, kpoints, spin, centre, 1, False, team or Team(), Ranks())
 
 
 def strained(basis: Basis, strain: Real) -> Basis:
@@ -68,10 +70,10 @@ def random_orbitals(generator: np.random.Generator, sphere: Sphere, count: int) 
 
 def random_bands(generator: np.random.Generator, basis: Basis, count: int) -> Bands:
     orbitals = {block: random_orbitals(generator, basis.spheres[block.k], count) for block in basis.blocks}
-    fractions = generator.uniform(0.3, 1, (basis.spins, len(basis.kpoints), count))
+    fractions = generator.uniform(0.3, 1, (basis.spin.channels, len(basis.kpoints), count))
     fractions[1:] *= 0.6
     zeros = np.zeros(fractions.shape)
-    return Bands(basis, orbitals, zeros, zeros, Occupations(fractions, np.zeros(basis.spins), 0.0), False)
+    return Bands(basis, orbitals, zeros, zeros, Occupations(fractions, np.zeros(basis.spin.channels), 0.0), False)
 
 
 def normalised(bands: Bands, overlap: Overlap) -> Bands:

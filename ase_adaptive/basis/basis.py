@@ -11,6 +11,7 @@ from ase_adaptive.basis.distribution import Distribution
 from ase_adaptive.basis.grid import Grid, Shape, smallest_shape
 from ase_adaptive.basis.groups import block_owners, largest_group
 from ase_adaptive.basis.sphere import Sphere
+from ase_adaptive.basis.spin import Spin
 from ase_adaptive.basis.transforms import Transforms
 from ase_adaptive.basis.tuning import fastest_transforms
 from ase_adaptive.crystal.kpoints import KPoints
@@ -39,7 +40,7 @@ class Basis:
     grid: Grid
     ecut: float
     kpoints: KPoints
-    spins: int
+    spin: Spin
     inversion_centre: Real | None
     expected_bands: int  # only to judge whether tuning pays
     single: bool  # whether single precision may be used
@@ -65,7 +66,7 @@ class Basis:
         spheres = self.whole_spheres
         # Even in an odd cell, each rank of a group needs a plane wave and its mirror image.
         largest = min(largest_group(self.grid.volume, self.ecut), max(min(map(len, spheres)) // 2, 1))
-        owners = block_owners([sphere.is_real for sphere in spheres], self.spins, self.ranks.size, largest)
+        owners = block_owners([sphere.is_real for sphere in spheres], self.spin.channels, self.ranks.size, largest)
         return {Block(*block): group for block, group in owners.items()}
 
     @cached_property

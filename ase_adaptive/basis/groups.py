@@ -21,9 +21,9 @@ SERIAL_SHARE = 0.15
 LEAST_WAVES = 32
 
 
-def block_owners(real: Sequence[bool], spins: int, ranks: int, largest: int) -> dict[tuple[int, int], range]:
+def block_owners(real: Sequence[bool], channels: int, ranks: int, largest: int) -> dict[tuple[int, int], range]:
     """The group of each (spin, k), the costly complex blocks first. No group has over ``largest`` ranks."""
-    blocks = [(spin, k) for k in sorted(range(len(real)), key=real.__getitem__) for spin in range(spins)]
+    blocks = [(spin, k) for k in sorted(range(len(real)), key=real.__getitem__) for spin in range(channels)]
     costs = np.array([1.0 if real[k] else COMPLEX_COST for _, k in blocks])
     if ranks <= len(blocks):
         runs, sizes = _runs(costs, ranks), np.ones(ranks, int)

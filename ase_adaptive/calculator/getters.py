@@ -83,7 +83,7 @@ class DFTGetters(GetOutputsMixin):
         return self._view().spectrum.count
 
     def get_number_of_spins(self) -> int:
-        return self._solved.model.basis.spins
+        return self._solved.model.basis.spin.channels
 
     def get_number_of_electrons(self) -> float:
         return float(self._solved.model.filling.electrons)
@@ -131,7 +131,7 @@ class DFTGetters(GetOutputsMixin):
         basis = spectrum.basis
         if sys._getframe(1).f_globals.get("__name__") == "ase.dft.stm":
             _warn_of_rotated_points(basis.kpoints)
-        block = Block(checked_index("spin", spin, basis.spins), checked_index("kpt", kpt, len(basis.kpoints)))
+        block = Block(checked_index("spin", spin, basis.spin.channels), checked_index("kpt", kpt, len(basis.kpoints)))
         with self._working():
             row = spectrum.orbital(block, checked_index("band", band, spectrum.count))
         return orbital_values(basis.grid, basis.whole_spheres[block.k], row) / Bohr**1.5

@@ -68,7 +68,7 @@ class Bands:
         """Electrons in each orbital, times the weight of its k-point."""
         fractions = self.occupations.fractions
         kept = np.where(abs(fractions) > NEGLIGIBLE, fractions, 0.0)
-        return kept * self.basis.kpoints.weights[:, None] * (2 / self.basis.spins)
+        return kept * self.basis.kpoints.weights[:, None] * self.basis.spin.capacity
 
     def occupied(self) -> dict[Block, tuple[Array, Real]]:
         """For each block of this rank with electrons: the orbitals up to the last occupied one, and their weights."""

@@ -20,9 +20,9 @@ def weighted_density(bands: Bands, weights: Real, stars: Stars, augmentation: Co
 def orbital_squares(bands: Bands, weights: Real, stars: Stars, of_gradients: bool = False) -> Complex:
     """Σ w |ψ|², or Σ w |∇ψ|², for each spin and symmetrised."""
     basis, fields = bands.basis, []
-    for spin in range(basis.spins):
+    for spin in range(basis.spin.channels):
         sets = [(basis.spheres[b.k], bands.orbitals[b], weights[b]) for b in bands.orbitals if b.spin == spin]
         fields.append(sum_squares(basis.transforms, basis.product_grid, sets, basis.team, of_gradients))
-    result = np.zeros((basis.spins, len(basis.grid)), complex)
+    result = np.zeros((basis.spin.densities, len(basis.grid)), complex)
     result[:, : len(basis.product_grid)] = [stars.average(field) for field in basis.ranks.sum(np.array(fields))]
     return result

@@ -51,22 +51,22 @@ class Fields:
 class Layout:
     """Where each component lies in a flat vector."""
 
-    spins: int
+    densities: int  # the rows of each component
     waves: int
-    sizes: Mapping[str, int] = field(default_factory=dict)  # entries for each spin, of all components but DENSITY
+    sizes: Mapping[str, int] = field(default_factory=dict)  # entries in each row, of all components but DENSITY
 
     @cached_property
     def slices(self) -> dict[str, slice]:
         lengths = {DENSITY: 2 * self.waves, **self.sizes}
         ends = accumulate(lengths.values())
         return {
-            name: slice(self.spins * (end - length), self.spins * end)
+            name: slice(self.densities * (end - length), self.densities * end)
             for (name, length), end in zip(lengths.items(), ends, strict=True)
         }
 
     def split(self, flat: Real) -> Fields:
         """Views into a flat vector."""
-        parts = {name: flat[where].reshape(self.spins, -1) for name, where in self.slices.items()}
+        parts = {name: flat[where].reshape(self.densities, -1) for name, where in self.slices.items()}
         return Fields(parts.pop(DENSITY).view(complex), parts)
 
     def zeros(self) -> Real:

@@ -105,7 +105,7 @@ class BandSolver:
 
     def collect(self, pairs: Mapping[Block, Eigenpairs], count: int) -> tuple[Real, Real]:
         """Eigenvalues and residuals from all ranks."""
-        both = np.zeros((2, self.basis.spins, len(self.basis.kpoints), count))
+        both = np.zeros((2, self.basis.spin.channels, len(self.basis.kpoints), count))
         for block, pair in pairs.items():
             both[0][block], both[1][block] = pair.values, pair.residuals
         eigenvalues, residuals = self.basis.sum_over_groups(both)
@@ -114,9 +114,9 @@ class BandSolver:
     def _first_tolerances(self, count: int, tolerance: float) -> Real:
         """Before any eigenvalue is known, all but the top bands may be occupied."""
         full = max(filled for _, filled in self.filling.reservoirs(1))
-        last = np.ceil(full) if self.filling.smearing is None and self.basis.spins == 1 else count - 2
+        last = np.ceil(full) if self.filling.smearing is None and self.basis.spin.channels == 1 else count - 2
         row = np.where(np.arange(count) < last, tolerance, max(tolerance, 0.05))
-        return np.tile(row, (self.basis.spins, len(self.basis.kpoints), 1))
+        return np.tile(row, (self.basis.spin.channels, len(self.basis.kpoints), 1))
 
     def _tolerances(self, eigenvalues: Real, occupations: Occupations, tolerance: float) -> Real:
         # From the top down, since some smearings pass through zero below a band that is not empty.

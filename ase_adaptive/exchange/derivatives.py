@@ -56,7 +56,7 @@ def pair_sums(pairing: Pairing, strength: float, atoms: int, with_derivatives: b
         bands = np.flatnonzero(sign * fractions > 0)
         rows = occupied.rows[block][bands] * np.sqrt(sign * fractions[bands, None])
         leading = 0 if with_derivatives else int(np.count_nonzero(bands == np.arange(len(bands)))) // 2 * 2
-        weight = -sign * strength * basis.kpoints.weights[block.k] / basis.spins
+        weight = -sign * strength * basis.kpoints.weights[block.k] * basis.spin.capacity / 2
         return Target(block, basis.whole_spheres[block.k], rows, pairing, leading * (sign > 0), team), weight
 
     def meet(target: Target, batch: slice, meetings: list[Meeting], scratch: Scratch) -> Array:

@@ -91,7 +91,7 @@ class Pairing:
         transforms, team = self.pairs.transforms, basis.team
         at_once = max(int(SOURCE_BYTES / (transforms.points * transforms.dtype.itemsize * transforms.lanes)), 1)
         partners = {target: set(self.occupied.partners(target.sphere.k, self._mesh).tolist()) for target in targets}
-        for spin in range(basis.spins):
+        for spin in range(basis.spin.channels):
             own = [target for target in targets if target.block.spin == spin]
             points = sorted(set().union(*(partners[target] for target in own)))
             wanted = list(self._shares(spin, points, basis.group.index(basis.ranks.rank), len(basis.group)))

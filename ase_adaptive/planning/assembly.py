@@ -63,5 +63,5 @@ def _basis(plan: Plan, team: Team, earlier: Basis | None) -> Basis:
     else:
         grid = Grid.holding(crystal.structure.cell, choices.shape, np.sqrt(2 * choices.ecut_density))
     centre = crystal.symmetry.inversion_centre
-    basis = Basis(grid, choices.ecut, crystal.kpoints, choices.spins, centre, choices.bands, single, team, plan.ranks)
+    basis = Basis(grid, choices.ecut, crystal.kpoints, choices.spin, centre, choices.bands, single, team, plan.ranks)
     return earlier if earlier is not None and same_basis(earlier, basis) else basis

@@ -120,7 +120,7 @@ def _electrons(plan: Plan) -> Rows:
     yield "Occupations", "whole" if smearing is None else f"{smearing.name} smearing, {smearing.width:g} eV"
     growing = f"{choices.bands}, and more if the top one fills"
     yield "Bands", f"{settings.nbands}, as given" if settings.nbands else growing
-    if choices.spins == 2:
+    if choices.spin.densities == 2:
         fixed = "" if choices.filling.moment is None else f", held at {choices.filling.moment:g}"
         guessed = ", guessed from the elements" * bool(choices.moments.any() and not has_own_moments(plan.atoms))
         yield "Spin", f"collinear, from a moment of {choices.moments.sum():g} μB{guessed}{fixed}"

@@ -70,7 +70,7 @@ def _held(s: Sizes, scheme: Scheme) -> dict[str, float]:
         "data sets": PER_DATA_SET * len(s.multipoles),
         # A real form factor for each radial function, and the last augmentation charge.
         "augmentation": sum(radials / 2 for radials, _ in s.multipoles) * s.field
-        + s.spins * s.field * bool(s.multipoles),
+        + s.spin.densities * s.field * bool(s.multipoles),
         # Miller indices for all k-points; lengths, and places on two grids, for those of this rank.
         "spheres": s.plane_waves * (6 * s.kpoints + 24 * min(s.blocks, s.kpoints)) + 2000 * s.blocks,
         # Miller indices and wave vectors, four factors and three sets of places; the members and phases of the stars.
@@ -106,7 +106,7 @@ def _phases(s: Sizes) -> dict[str, float]:
     # Forms of an atom's projectors and their pieces, and the harmonics up to l = 3 with their gradients.
     forms = (2 * max(rows for _, rows in s.projectors) + 64) * 8 * s.plane_waves / s.group
     return {
-        "diagonalisation": s.solvers * solver + s.kinds * s.spins * (1 + s.most_parts) * s.products,
+        "diagonalisation": s.solvers * solver + s.kinds * s.spin.densities * (1 + s.most_parts) * s.products,
         "density": copy + in_a_block + (s.threads * s.most_parts + 3) * s.products,
         "exchange and correlation": copy + s.threads * (2 * s.values + s.field) + 4 * s.vector,
         "forces and stress": s.solvers * forms + s.threads * _projectors_at_once(s) * s.row,
@@ -119,7 +119,7 @@ def _phases(s: Sizes) -> dict[str, float]:
 
 def _response(s: Sizes) -> float:
     # Its grid and filters, the modes, and in real space the states, the polarisability and the kernel.
-    own = 8 * s.field + 2 * USUAL_MODES * s.vector + 2 * s.spins * s.values
+    own = 8 * s.field + 2 * USUAL_MODES * s.vector + 2 * s.spin.densities * s.values
     # In single precision: the densities of the levels, and each species' shells and each atom's phases.
     levels = s.blocks * min(most_levels(s.compact_orbitals), s.bands)
     atoms = sum(3 * atoms + SHELL_MULTIPOLES for atoms, _ in s.projectors) if s.shell_orbitals or s.multipoles else 0
@@ -138,7 +138,7 @@ def _pairs(s: Sizes) -> float:
     sources = min(16 * s.pair_points * s.filled_bands * s.mesh_points / s.group, max(SOURCE_BYTES, _batch(s)))
     returned = min(sources, 8 * s.pair_points * s.filled_bands * s.solvers)  # to the sources at a target's own k-point
     # Every rank has all occupied orbitals. Its targets are whole, with two sums each.
-    rows = s.spins * s.kpoints * s.filled_bands * whole / 2 + 3 * s.orbitals * s.group
+    rows = s.spin.channels * s.kpoints * s.filled_bands * whole / 2 + 3 * s.orbitals * s.group
     spectra = s.threads * 8 * 64 * s.pair_waves
     return sources + returned + rows + spectra + 8 * s.q_points * s.pair_waves + min(_pair_tables(s), TABLE_BYTES)
 
@@ -153,9 +153,11 @@ def _lent(s: Sizes, scheme: Scheme) -> float:
     """The search space with H on it, the residuals, and a spare set. The functional borrows from the first solver."""
     space, residuals, spare = (rows * s.row for rows in (2 * _search_space(s), s.bands, 1.5 * s.bands))
     spare += s.bands * s.row * bool(s.multipoles)  # the projectors' part of the residuals
-    gradients = (3.2 if s.compiled else 4) * s.spins * s.values
+    gradients = (3.2 if s.compiled else 4) * s.spin.densities * s.values
     if s.kinds > 1:  # five components, of which the kernels keep only the sticks that a finer grid has in the sphere
-        gradients = (5 * min(1.25 * (s.field / s.values) ** (2 / 3), 0.8) if s.compiled else 4) * s.spins * s.values
+        gradients = (
+            (5 * min(1.25 * (s.field / s.values) ** (2 / 3), 0.8) if s.compiled else 4) * s.spin.densities * s.values
+        )
     changes = 0 if scheme.is_quasi_newton else gradients
     return s.solvers * (space + residuals + spare) + max(gradients - space, 0) + max(changes - residuals, 0)
 
@@ -216,4 +218,4 @@ def _form_factors(s: Sizes) -> float:
 
 def _all_projectors(s: Sizes) -> float:
     """Bytes. Corrections to orbitals in double precision still use projectors in single."""
-    return -(-s.blocks // s.spins) * _projectors(s) * s.mean_row * (1.5 if s.mixed and not s.single else 1)
+    return -(-s.blocks // s.spin.channels) * _projectors(s) * s.mean_row * (1.5 if s.mixed and not s.single else 1)

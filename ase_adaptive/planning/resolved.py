@@ -40,7 +40,7 @@ def resolved_parameters(plan: Plan) -> dict[str, Any]:
         "kpts": _kpts(plan),
         "gpts": [int(size) for size in choices.shape],
         "smearing": smearing and [smearing.name, smearing.width, *([smearing.order] if smearing.order else [])],
-        "spinpol": choices.spins == 2,
+        "spinpol": choices.spin.densities == 2,
         "fixmagmom": False if choices.filling.moment is None else choices.filling.moment,
         "electrostatics": choices.electrostatics,
         "nbands": settings.nbands or choices.bands,

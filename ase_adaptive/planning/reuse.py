@@ -53,7 +53,7 @@ def same_electrons(before: Plan | None, now: Plan) -> bool:
     return (
         _same_atoms(before.atoms, now.atoms)
         and [pseudo.digest for pseudo in a.pseudos] == [pseudo.digest for pseudo in b.pseudos]
-        and (a.spins, a.filling.electrons, a.filling.moment) == (b.spins, b.filling.electrons, b.filling.moment)
+        and (a.spin, a.filling.electrons, a.filling.moment) == (b.spin, b.filling.electrons, b.filling.moment)
         and np.array_equal(a.moments, b.moments)
         and get_functional(before.settings.xc).uses_tau == get_functional(now.settings.xc).uses_tau
         and [(site.atom, site.shell) for site in a.hubbard] == [(site.atom, site.shell) for site in b.hubbard]
@@ -97,7 +97,7 @@ def grid_serves(earlier: Basis, now: Plan) -> bool:
 
 def same_basis(a: Basis, b: Basis) -> bool:
     return (
-        (a.grid, a.spins, a.single, a.team, a.ranks) == (b.grid, b.spins, b.single, b.team, b.ranks)
+        (a.grid, a.spin, a.single, a.team, a.ranks) == (b.grid, b.spin, b.single, b.team, b.ranks)
         and np.array_equal(a.kpoints.points, b.kpoints.points)
         and np.array_equal(a.kpoints.all_points, b.kpoints.all_points)
         and np.array_equal(a.kpoints.representatives, b.kpoints.representatives)

@@ -10,6 +10,7 @@ from ase.units import Bohr, Hartree
 
 from ase_adaptive.basis.grid import fast_size, smallest_shape
 from ase_adaptive.basis.groups import block_owners, largest_group
+from ase_adaptive.basis.spin import Spin
 from ase_adaptive.basis.tuning import WORTH_COMPILING
 from ase_adaptive.electrons.solver import SINGLE_PRECISION_LIMIT
 from ase_adaptive.exchange.pair_basis import pair_shape
@@ -32,7 +33,7 @@ class Sizes:
 
     # Counts.
     threads: int
-    spins: int
+    spin: Spin
     kinds: int  # of fields for each spin: the density, and for a meta-GGA τ
     kpoints: int  # irreducible, of all ranks
     blocks: int
@@ -66,7 +67,7 @@ class Sizes:
     @property
     def vector(self) -> float:
         """Bytes of the fields of one mixed vector."""
-        return self.kinds * self.spins * self.field
+        return self.kinds * self.spin.densities * self.field
 
     @property
     def row(self) -> float:
@@ -95,7 +96,7 @@ class Sizes:
 def rank_groups(choices: Choices, crystal: Crystal, ranks: int) -> Counter[range]:
     """Each group of ranks, and how many blocks it has."""
     largest = largest_group(crystal.structure.volume, choices.ecut)
-    return Counter(block_owners(_is_real(crystal).tolist(), choices.spins, ranks, largest).values())
+    return Counter(block_owners(_is_real(crystal).tolist(), choices.spin.channels, ranks, largest).values())
 
 
 def sizes_of(choices: Choices, crystal: Crystal, settings: Settings, threads: int, ranks: int) -> Sizes:
@@ -107,8 +108,8 @@ def sizes_of(choices: Choices, crystal: Crystal, settings: Settings, threads: in
     ]
     grid_points = math.prod(choices.shape)
     field = 8 * min(_waves_within(field_radius, structure.volume), math.pi / 6 * grid_points)
-    real, blocks, group = _is_real(crystal), math.ceil(len(points) * choices.spins / ranks), 1
-    if ranks > len(points) * choices.spins:
+    real, blocks, group = _is_real(crystal), math.ceil(len(points) * choices.spin.channels / ranks), 1
+    if ranks > len(points) * choices.spin.channels:
         groups = rank_groups(choices, crystal, ranks)
         blocks, group = max(groups.values()), min(map(len, groups))
     padded = 2 * (np.ceil(np.linalg.norm(structure.cell, axis=1) / COARSE_SPACING) + STENCIL)
@@ -117,7 +118,7 @@ def sizes_of(choices: Choices, crystal: Crystal, settings: Settings, threads: in
     resolved = response_radius(structure.species, choices.filling.smearing, len(crystal.kpoints.all_points))
     return Sizes(
         threads=threads,
-        spins=choices.spins,
+        spin=choices.spin,
         kinds=1 + get_functional(settings.xc).uses_tau,
         kpoints=len(points),
         blocks=blocks,
@@ -143,7 +144,7 @@ def sizes_of(choices: Choices, crystal: Crystal, settings: Settings, threads: in
         response_share=min(8 * _waves_within(resolved, structure.volume) / field, 1),
         mean_parts=float(2 - real.mean()),
         most_parts=1 if real.all() else 2,
-        compiled=len(points) * choices.spins * choices.bands * grid_points >= WORTH_COMPILING and can_compile(),
+        compiled=len(points) * choices.spin.channels * choices.bands * grid_points >= WORTH_COMPILING and can_compile(),
         symmetric=len(crystal.symmetry) > 1,
         mixed=settings.precision == "mixed",
         single=settings.precision == "mixed" and _last_residual(choices, crystal, settings) >= SINGLE_PRECISION_LIMIT,

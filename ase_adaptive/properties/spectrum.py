@@ -70,7 +70,7 @@ class Spectrum:
     def eigenvalues(self) -> Real:
         """Shape (spin, k, band)."""
         self._prepare()
-        values = np.zeros((self.basis.spins, len(self.basis.kpoints), self.count))
+        values = np.zeros((self.basis.spin.channels, len(self.basis.kpoints), self.count))
         for batch in self._batches(self.basis.blocks):
             for block, pairs in batch.items():
                 values[block] = pairs.values[: self.count]
@@ -89,7 +89,7 @@ class Spectrum:
         """function(sphere, orbitals, threads), of shape (band, *shape), for every spin and k-point."""
         self._prepare()
         basis = self.basis
-        result = np.zeros((basis.spins, len(basis.kpoints), self.count, *shape))
+        result = np.zeros((basis.spin.channels, len(basis.kpoints), self.count, *shape))
 
         def fill(item: tuple[Block, Eigenpairs], team: Team) -> None:
             block, pairs = item
@@ -152,7 +152,7 @@ class Spectrum:
             raise BadInput(f"{self.count} bands are too many for {fewest} plane waves. Lower nbands or raise ecut.")
         count = min(self.count + max(3, self.count // 10), fewest)
         row = np.where(np.arange(count) < self.count, TOLERANCE, SPARE_TOLERANCE)
-        tolerances = np.broadcast_to(row, (basis.spins, len(basis.kpoints), count))
+        tolerances = np.broadcast_to(row, (basis.spin.channels, len(basis.kpoints), count))
         solved = solver.solve(blocks, self.start, np.full(tolerances.shape, FIRST_TOLERANCE), basis.single)
         orbitals = {block: _stirred(solved[block].vectors, basis.spheres[block.k], block) for block in blocks}
         return solver.solve(blocks, orbitals, np.maximum(tolerances, SINGLE_TOLERANCE), basis.single), tolerances

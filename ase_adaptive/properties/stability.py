@@ -54,7 +54,7 @@ class ShellShapes:
 
     def modes(self, bands: Bands) -> Modes:
         """All ranks call this, and get the same."""
-        spins, size = bands.basis.spins, len(self._roots)
+        spins, size = bands.basis.spin.channels, len(self._roots)
         screening = self._screening(bands) * np.outer(*[np.tile(self._roots, spins)] * 2)
         gains, vectors = bands.basis.ranks.on_first(lambda: np.linalg.eigh(screening))
         return Modes(gains[::-1], vectors.T[::-1].reshape(-1, spins, size))
@@ -84,7 +84,7 @@ class ShellShapes:
         """A of the whole mesh, for each spin's own electrons, less the shift of the Fermi level that keeps them."""
         basis, symmetry, size = bands.basis, self._model.symmetry, len(self._roots)
         # One more row and column hold the response to a constant potential.
-        sums = np.zeros((basis.spins, size + 1, size + 1))
+        sums = np.zeros((basis.spin.channels, size + 1, size + 1))
         for start in range(0, len(basis.blocks), basis.team.size):
             some = basis.blocks[start : start + basis.team.size]
             parts = basis.map_blocks(lambda block, team: self._of_block(bands, block, team), some)
@@ -97,8 +97,8 @@ class ShellShapes:
         coupling = _mean(lambda r: self.rotated(coupling, r), rotations)
         # A pure shift leaves each block as it is, unless the last band cuts through a degenerate level.
         direct = _mean(lambda s: self.shifted(self.shifted(direct, s).mT, s), shifts)
-        result = np.einsum("st,sef->setf", np.eye(basis.spins), direct).reshape(basis.spins * size, -1)
-        for channels, _ in self._model.filling.reservoirs(basis.spins):
+        result = np.einsum("st,sef->setf", np.eye(basis.spin.channels), direct).reshape(basis.spin.channels * size, -1)
+        for channels, _ in self._model.filling.reservoirs(basis.spin.channels):
             if (total := states[channels].sum()) > 0:
                 own = np.zeros_like(coupling)
                 own[channels] = coupling[channels]

@@ -95,7 +95,7 @@ def take_snapshot(solution: Solution, keywords: Mapping[str, Any], orbitals: boo
     for name, flat in zip(FIELDS, (state.v_in, state.v_out, solution.best_potential, state.density), strict=True):
         fields = solution.model.layout.split(flat)
         arrays[name] = fields.smooth
-        arrays[f"{name}_onsite"] = np.hstack([np.zeros((basis.spins, 0)), *fields.onsite.values()])
+        arrays[f"{name}_onsite"] = np.hstack([np.zeros((basis.spin.densities, 0)), *fields.onsite.values()])
         arrays |= {f"{name}_{kind}": part.view(complex) for kind, part in fields.others.items() if kind in ON_GRID}
     orbitals = orbitals and solution.has_orbitals
     return Snapshot(
@@ -140,7 +140,7 @@ def rebuild(snapshot: Snapshot, team: Team, threads: int, communicator: Any) -> 
     points = math.prod(choices.kpts.size) if isinstance(choices.kpts, MeshChoice) else len(choices.kpts.points)
     _require(choices.shape == snapshot.shape, "grid")
     _require((mesh is None) == (snapshot.mesh is None) and points == len(arrays["bz_to_ibz"]), "k-points")
-    _require(choices.spins == len(arrays["eigenvalues"]), "spins")
+    _require(choices.spin.channels == len(arrays["eigenvalues"]), "spins")
     model = assemble(plan, team)
     has_orbitals = snapshot.orbital_layout != "" and snapshot.orbital_layout == _orbital_layout(model.basis)
     bands = _bands(snapshot, model.basis, has_orbitals)

@@ -93,7 +93,7 @@ def _record(model: Model, step: Step, state: State, seconds: float) -> SCFRecord
     electrons = state.bands.weights.sum(axis=(1, 2))
     return SCFRecord(
         free_energy=float(state.energy * Hartree),
-        residual=float(np.sqrt(residual @ residual / (basis.spins * basis.grid.volume)) * Hartree),
+        residual=float(np.sqrt(residual @ residual / (basis.spin.densities * basis.grid.volume)) * Hartree),
         damping=float(step.damping),
         accepted=step.accepted,
         hamiltonian_applications=state.applications,

@@ -136,7 +136,7 @@ class Log:
         )
         levels = ", ".join(f"{level * Hartree:.4f}" for level in dict.fromkeys(bands.occupations.fermi_levels))
         rows = [("Fermi level", f"{levels} eV"), *_gap(solution)]
-        if bands.basis.spins == 2:
+        if bands.basis.spin.densities == 2:
             moments = " ".join(
                 f"{s} {m:.3f}" for s, m in zip(solution.plan.atoms.symbols, solution.moments, strict=True)
             )

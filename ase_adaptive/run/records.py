@@ -52,7 +52,7 @@ def unconverged_iterate(solution: Solution) -> UnconvergedIterate:
         magmoms=solution.moments.copy(),
         fermi_levels=state.bands.occupations.fermi_levels * Hartree,
         eigenvalues=state.bands.eigenvalues * Hartree,
-        occupations=state.bands.occupations.fractions * (2 / basis.spins),
+        occupations=state.bands.occupations.fractions * basis.spin.capacity,
         density=on_grid(state.density) / Bohr**3,
         residual=on_grid(state.v_out - state.v_in) * Hartree,
     )

@@ -116,7 +116,7 @@ def _filling_warnings(solution: Solution) -> Iterator[Warning]:
                 "are not those of the ground state. Raise nbands, or leave it out."
             )
     if filling.smearing is None:
-        for channels, _ in filling.reservoirs(bands.basis.spins):
+        for channels, _ in filling.reservoirs(bands.basis.spin.channels):
             energies, full = bands.eigenvalues[channels], fractions[channels] > 0.5
             if energies[full].max(initial=-np.inf) > energies[~full].min(initial=np.inf) - 1e-5:
                 yield NoGapWarning(

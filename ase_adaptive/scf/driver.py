@@ -89,7 +89,7 @@ def scf_steps(start: Start, scheme: Scheme, bounds: Errors) -> Iterator[Step]:
         else _published_trials(problem, state, energy_model, scheme, goal)
     )
     keeps_signs = start.miss is None and model.filling.moment is None
-    first_potential = start.potential if keeps_signs and model.basis.spins == 2 else None
+    first_potential = start.potential if keeps_signs and model.basis.spin.densities > 1 else None
     del start, state  # their orbitals
 
     for trial, quadratic in trials:

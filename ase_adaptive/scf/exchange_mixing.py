@@ -154,7 +154,7 @@ class ExchangeMixer:
         gaps = abs(levels[:, None] - levels)
         quotients = abs(fractions[:, None] - fractions) / np.maximum(gaps, 1e-6 if smearing else 1e-3)
         quotients = np.where(gaps > 1e-6, quotients, slopes) if smearing else quotients
-        return quotients * basis.kpoints.weights[block.k] * 2 / basis.spins
+        return quotients * basis.kpoints.weights[block.k] * basis.spin.capacity
 
 
 def _sound_share(matrix: Array, change: Array) -> float:

@@ -65,6 +65,6 @@ class KohnShamProblem:
         if smearing := self.model.filling.smearing:
             slopes = smearing.peak(bands.heights / smearing.width) / smearing.width
             least = max(
-                least, LEVEL_NOISE * float(((slopes * basis.kpoints.weights[:, None] * 2 / basis.spins) ** 2).sum())
+                least, LEVEL_NOISE * float(((slopes * basis.kpoints.weights[:, None] * basis.spin.capacity) ** 2).sum())
             )
         return least

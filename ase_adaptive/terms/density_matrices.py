@@ -58,7 +58,7 @@ class DensityMatrices:
         basis, shares = bands.basis, bands.weights if weights is None else weights
 
         def matrices(block: Block, team: Team) -> Real:
-            chosen, result = np.flatnonzero(shares[block]), np.zeros((basis.spins, self.size))
+            chosen, result = np.flatnonzero(shares[block]), np.zeros((basis.spin.densities, self.size))
             if len(chosen):
                 some = slice(chosen[0], chosen[-1] + 1)
                 amplitudes = self.overlap.projectors.project(basis.spheres[block.k], bands.orbitals[block][some], team)
@@ -68,7 +68,7 @@ class DensityMatrices:
                     result[block.spin, species.entries] = species.augmentation.packed(products).ravel()
             return result
 
-        total = sum(basis.map_light(matrices, list(bands.orbitals)), np.zeros((basis.spins, self.size)))
+        total = sum(basis.map_light(matrices, list(bands.orbitals)), np.zeros((basis.spin.densities, self.size)))
         return self.symmetrised(basis.sum_over_groups(total))
 
     def of_free_atoms(self, moments: Real, spins: int) -> Real:

@@ -59,7 +59,7 @@ class OccupationMatrices:
         self.size = len(self.identity)
 
     def of_bands(self, bands: Bands) -> Real:
-        spins = bands.basis.spins
+        spins = bands.basis.spin.densities
 
         def matrices(block: Block, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Real:
             amplitudes = sphere.distribution.overlaps(self.projectors(sphere, orbitals.dtype, team), orbitals, team)

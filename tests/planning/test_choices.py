@@ -99,7 +99,7 @@ def test_warnings(atoms: Atoms, keywords: dict[str, Any], expected: list[str]) -
 )
 def test_spin(initial: list | None, keywords: dict[str, Any], spins: int, moments: list, fixed: float | None) -> None:
     choices = chosen(changed(bulk("FeAl", "cesiumchloride", 2.9), initial), **keywords)
-    assert (choices.spins, choices.filling.moment) == (spins, fixed)
+    assert (choices.spin.channels, choices.filling.moment) == (spins, fixed)
     assert choices.moments == pytest.approx(moments)
 
 

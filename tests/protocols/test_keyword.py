@@ -169,7 +169,7 @@ def test_all_elements_get_one_cutoff_and_no_warning():
 def test_moments_and_the_search_where_they_matter(atoms, keywords, moments, is_tested):
     plan = plan_of(atoms, **keywords)
     assert plan.choices.moments == pytest.approx(moments)
-    assert (plan.choices.spins, plan.settings.ground_state) == (1 + any(moments), is_tested)
+    assert (plan.choices.spin.channels, plan.settings.ground_state) == (1 + any(moments), is_tested)
     assert plan.atoms.has("initial_magmoms") == atoms.has("initial_magmoms")
 
 

@@ -54,7 +54,7 @@ def solved(name: str) -> tuple[Model, State]:
 
 def flat(model: Model, values: Real, spins: tuple[float, float] = (1, 1)) -> Real:
     """The potential with these values on the grid, times a factor for each spin."""
-    smooth = np.outer(spins[: model.basis.spins], model.basis.grid.to_fourier(values))
+    smooth = np.outer(spins[: model.basis.spin.channels], model.basis.grid.to_fourier(values))
     vector = model.layout.zeros()
     model.layout.split(vector).smooth[:] = smooth
     return vector

@@ -20,7 +20,7 @@ STRENGTH = 0.2  # 1 / Hartree
 
 def kinetic_energies(bands):
     """One for each spin."""
-    spins = bands.basis.spins
+    spins = bands.basis.spin.channels
 
     def of_block(block, sphere, orbitals, weights, team):
         return np.eye(spins)[block.spin] * (weights @ abs(orbitals) ** 2 @ sphere.q2 / 2)

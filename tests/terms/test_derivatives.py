@@ -132,7 +132,7 @@ def test_hamiltonian_is_the_derivative_by_the_orbitals(system: System) -> None:
         moved = replace(bands, orbitals={block: rows + step * changes[block] for block, rows in bands.orbitals.items()})
         # The model takes the charge from the occupations, so put back that of these unnormalised orbitals.
         density = model.density(moved)
-        for spin in range(model.basis.spins):
+        for spin in range(model.basis.spin.channels):
             blocks = [block for block in bands.orbitals if block.spin == spin]
             charge = sum(bands.weights[b] @ np.linalg.norm(moved.orbitals[b], axis=1) ** 2 for b in blocks)
             density.smooth[spin, 0] = charge / np.sqrt(model.structure.volume)

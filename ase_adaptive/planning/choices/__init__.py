@@ -7,6 +7,7 @@ from ase import Atoms
 from ase.units import Bohr, Hartree
 
 from ase_adaptive.basis.grid import Shape
+from ase_adaptive.basis.spin import COLLINEAR, UNPOLARISED, Spin
 from ase_adaptive.crystal.kpoints import Mesh
 from ase_adaptive.electrons.occupations import Filling
 from ase_adaptive.exchange.definition import Exchange
@@ -48,7 +49,7 @@ class Choices:
     kpts: MeshChoice | PointList
     shape: Shape
     first_cell: Real  # for which the automatic mesh and grid were chosen
-    spins: int
+    spin: Spin
     moments: Real  # to start from
     filling: Filling
     bands: int  # to start with, the eigensolver's spare ones included
@@ -68,10 +69,10 @@ def choose(
     ecut_density = choose_density_cutoff(ecut, settings, pseudos)
     kept = kept_for(cell, kept)
     moments, fixed_moment = choose_moments(atoms, settings, pseudos)
-    spins = 2 if moments.any() or fixed_moment is not None or settings.spinpol else 1
+    spin = COLLINEAR if moments.any() or fixed_moment is not None or settings.spinpol else UNPOLARISED
     electrons = sum(pseudo.valence for pseudo in pseudos) - settings.charge
     filling = Filling(electrons, make_smearing(settings.smearing), fixed_moment, settings.nbands)
-    bands = choose_bands(filling, spins, moments)
+    bands = choose_bands(filling, spin.channels, moments)
     check_cutoff(cell, ecut, settings.nbands or bands, settings)
     electrostatics, dipole_axis = choose_electrostatics(atoms, settings)
     kpts = choose_kpts(atoms, settings, kept)
@@ -82,7 +83,7 @@ def choose(
         kpts=kpts,
         shape=choose_shape(atoms, cell, ecut, ecut_density, settings, kept),
         first_cell=kept.first_cell,
-        spins=spins,
+        spin=spin,
         moments=moments,
         filling=filling,
         bands=bands,
@@ -114,7 +115,12 @@ def choice_warnings(atoms: Atoms, settings: Settings, choices: Choices) -> Itera
                 f"({hardest.name}) needs, so the results may be meaningless. Raise it, or leave it out."
             )
     is_molecule = finite_axes(atoms).all()
-    if is_molecule and choices.spins == 1 and settings.spinpol is None and round(choices.filling.electrons) % 2:
+    if (
+        is_molecule
+        and choices.spin.densities == 1
+        and settings.spinpol is None
+        and round(choices.filling.electrons) % 2
+    ):
         yield OddElectronsWarning(
             f"The molecule has an odd number of electrons, {choices.filling.electrons:g}, but the calculation has no "
             "spin. Pass spinpol=True, or spinpol=False if that is what you want."

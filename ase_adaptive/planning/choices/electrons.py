@@ -46,9 +46,9 @@ def choose_moments(atoms: Atoms, settings: Settings, pseudos: tuple[Pseudopotent
     return moments, total
 
 
-def choose_bands(filling: Filling, spins: int, moments: Real) -> int:
+def choose_bands(filling: Filling, channels: int, moments: Real) -> int:
     """How many the eigensolver starts with."""
-    _check_filling(filling, spins)
+    _check_filling(filling, channels)
     full = math.ceil((filling.electrons + abs(filling.moment or 0)) / 2 - 1e-9)
     if filling.bands is not None:
         if filling.bands < full:
@@ -72,15 +72,15 @@ def _seed_moments(pseudos: tuple[Pseudopotential, ...]) -> Real:
     return np.array([max(0.8 * unpaired(pseudo), 0.5) for pseudo in pseudos])
 
 
-def _check_filling(filling: Filling, spins: int) -> None:
+def _check_filling(filling: Filling, channels: int) -> None:
     electrons = filling.electrons
     if electrons <= 0:
         raise BadInput(f"The charge leaves {electrons:g} valence electrons. It counts the electrons removed: lower it.")
-    counts = [count for _, count in filling.reservoirs(spins)]
+    counts = [count for _, count in filling.reservoirs(channels)]
     if min(counts) < -1e-9:
         raise BadInput(f"fixmagmom={filling.moment:g} is more than the {electrons:g} valence electrons can give.")
     if filling.smearing is None and any(abs(count - round(count)) > 1e-6 for count in counts):
-        advice = "Pass spinpol=True, or use" if spins == 1 else "Change the charge or fixmagmom, or use"
+        advice = "Pass spinpol=True, or use" if channels == 1 else "Change the charge or fixmagmom, or use"
         raise BadInput(
             f"smearing=None fills whole bands, and {electrons:g} electrons"
             + ("" if filling.moment is None else f" with a moment of {filling.moment:g}")

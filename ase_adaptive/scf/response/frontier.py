@@ -50,7 +50,7 @@ class Frontier:
         densities = products(np.transpose([spins, ks, numbers, numbers]))
         self.levels = FrontierLevels(
             self.heights(bands),
-            basis.kpoints.weights[ks] * (2 / basis.spins),
+            basis.kpoints.weights[ks] * basis.spin.capacity,
             spins * (filling.moment is not None),
             step,
             densities.integrals,

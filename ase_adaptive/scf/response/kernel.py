@@ -22,10 +22,10 @@ class Kernel:
         self._name, basis, smooth = model.matrices.name, model.basis, density.smooth
         if model.matrices.species:
             smooth = smooth - model.matrices.charge(density.others[self._name], outside_xc=True)
-        means = local_means(smooth + model.xc.core / basis.spins, basis.grid, space.grid, basis.team)
+        means = local_means(smooth + model.xc.core / basis.spin.densities, basis.grid, space.grid, basis.team)
         # With spin, the kernel is a part for each spin alone plus one for their sum: three products for four.
         f = lda_kernel(means)
-        parts = [f[0, 0]] if basis.spins == 1 else [f[0, 0] - f[0, 1], f[1, 1] - f[0, 1], f[0, 1]]
+        parts = [f[0, 0]] if basis.spin.densities == 1 else [f[0, 0] - f[0, 1], f[1, 1] - f[0, 1], f[0, 1]]
         self._xc = [Multiplier(space.grid, part, basis.is_compiled) for part in parts]
         fading = np.clip((np.sqrt(space.grid.g2) / space.grid.radius - TAPER) / (1 - TAPER), 0, 1)
         self._taper = Filter(np.cos(np.pi / 2 * fading))

@@ -56,13 +56,13 @@ def local_density_of_states(model: Model, bands: Bands, coarse: Grid, compact: R
     if smearing is not None:
         smearing = smearing if smearing.width >= LEAST_WIDTH else Smearing(LEAST_WIDTH)
         peak = smearing.peak(bands.heights / smearing.width)
-        weights = np.where(peak > 1e-3, peak, 0) / smearing.width * basis.kpoints.weights[:, None] * (2 / basis.spins)
+        weights = np.where(peak > 1e-3, peak, 0) / smearing.width * basis.kpoints.weights[:, None] * basis.spin.capacity
         if weights.any() and compact is not None:
             count = weights.sum() ** 2 / (weights**2).sum()
             weights *= (1 - compact) ** DIFFUSE_POWER * count**2 / (count**2 + FEW_LEVELS**2)
         if weights.any():
             return local_means(model.weighted_density(bands, weights), basis.grid, coarse, basis.team)
-    return np.zeros((basis.spins, *coarse.shape))
+    return np.zeros((basis.spin.densities, *coarse.shape))
 
 
 def local_polarisability(model: Model, bands: Bands, coarse: Grid, compact: Real) -> Polarisability:
@@ -93,7 +93,7 @@ def local_means(fields: Complex, fine: Grid, coarse: Grid, team: Team | None = N
 
 class LocalScreening:
     def __init__(self, model: Model, bands: Bands, coarse: Grid, polarisability: Polarisability, compact: Real) -> None:
-        self._reservoirs = [channels for channels, _ in model.filling.reservoirs(model.basis.spins)]
+        self._reservoirs = [channels for channels, _ in model.filling.reservoirs(model.basis.spin.channels)]
         self._team, multiplier = model.basis.team, partial(Multiplier, coarse, compiled=model.basis.is_compiled)
         states = local_density_of_states(model, bands, coarse, compact)
         metal = Filter(1 / np.sqrt(1 + (coarse.g2 / METAL_WAVE_NUMBER**2) ** 2))

@@ -33,7 +33,7 @@ class OrbitalProducts:
 
         def of_block(block: Block, team: Team) -> Array:
             pairs = labels[numbers[block], 2:]
-            rows = np.empty((len(pairs), space.of_spins.shape[1]), np.float32)
+            rows = np.empty((len(pairs), space.of_channels.shape[1]), np.float32)
             for some in (slice(start, start + BATCH) for start in range(0, len(pairs), BATCH)):
                 fields = _densities(space, shells, bands, block, amplitudes[block], pairs[some], team)
                 rows[some] = np.hstack([fields.smooth.view(float), *fields.others.values()])
@@ -45,18 +45,18 @@ class OrbitalProducts:
 
     def integrals(self, potentials: Real) -> Real:
         """∫ V ψ_i* ψ_j, for a potential or for each of several columns."""
-        result, of_spins = np.zeros((self._count, *potentials.shape[1:])), potentials[self._space.of_spins]
-        narrow = of_spins.astype(np.float32)
+        result, of_channels = np.zeros((self._count, *potentials.shape[1:])), potentials[self._space.of_channels]
+        narrow = of_channels.astype(np.float32)
         for spin, numbers, rows in self._blocks:
             result[numbers] = rows @ narrow[spin]
         return self._space.model.basis.ranks.sum(result)
 
     def density(self, coefficients: Real) -> Real:
         """The adjoint. It is not symmetrised."""
-        result, of_spins = self._space.layout.zeros(), np.zeros(self._space.of_spins.shape, np.float32)
+        result, of_channels = self._space.layout.zeros(), np.zeros(self._space.of_channels.shape, np.float32)
         for spin, numbers, rows in self._blocks:
-            of_spins[spin] += coefficients[numbers].astype(np.float32) @ rows
-        result[self._space.of_spins] = of_spins
+            of_channels[spin] += coefficients[numbers].astype(np.float32) @ rows
+        result[self._space.of_channels] = of_channels
         return self._space.model.basis.ranks.sum(result)
 
 

@@ -32,10 +32,12 @@ class ResponseSpace:
         return self.model.layout.leading_entries(len(self.grid))
 
     @cached_property
-    def of_spins(self) -> Integers:
-        """For each spin, its entries."""
+    def of_channels(self) -> Integers:
+        """For each spin channel, its entries."""
         entries = np.arange(len(self.entries))
-        return np.hstack([entries[where].reshape(self.layout.spins, -1) for where in self.layout.slices.values()])
+        return np.hstack(
+            [entries[where].reshape(self.model.basis.spin.channels, -1) for where in self.layout.slices.values()]
+        )
 
     def add_charges(self, density: Fields, sign: int = 1, outside_xc: bool = False) -> None:
         """Add the augmentation charge n̂ of the density matrices, or only that which the functional does not see."""

@@ -39,7 +39,10 @@ class Weights:
         self.initial = slice((heights < -SEMICORE_DEPTH).sum(axis=2).min(), (fractions > WHOLE).sum(axis=2).max())
         self.final = slice((fractions > 1 - WHOLE).sum(axis=2).min(), bands.count)
         self._heights, self._fractions = heights[..., None, self.initial], fractions[..., None, self.initial]
-        self._slopes, self._scale = step.slope(self._heights), 4 / basis.spins * basis.kpoints.weights[:, None, None]
+        self._slopes, self._scale = (
+            step.slope(self._heights),
+            2 * basis.spin.capacity * basis.kpoints.weights[:, None, None],
+        )
         numbers = np.arange(bands.count)
         is_upward = numbers[self.final, None] > numbers[self.initial]
         self.of_bands = self.to(heights[..., self.final], fractions[..., self.final]) * is_upward
@@ -56,7 +59,7 @@ class StrongTransitions:
         values = weights.of_bands
         ranked = np.sort(values.reshape(*values.shape[:2], -1), axis=2)
         cap = ranked[..., -MOST_STRONG - 1, None, None] if ranked.shape[2] > MOST_STRONG else 0
-        is_strong = values > np.maximum(STRONG_WEIGHT * 2 / bands.basis.spins, cap)
+        is_strong = values > np.maximum(STRONG_WEIGHT * bands.basis.spin.capacity, cap)
         downward = np.argwhere(is_strong) + np.array([0, 0, weights.final.start, weights.initial.start])
         is_complex = np.array([not sphere.is_real for sphere in bands.basis.whole_spheres])[downward[:, 1]]
         self._products = products(np.concatenate([downward[:, [0, 1, 3, 2]], downward[is_complex]]))
@@ -82,7 +85,7 @@ class ShellTransitions:
         of_finals = np.concatenate([self.shares[..., final], shells.is_compact + 0 * above], axis=2)
         values *= ONSITE_SHARE * (1 - (1 - of_finals[..., None]) * (1 - self.shares[..., None, initial]))
         self._stacks = []  # of this rank's k-points, for each spin
-        for spin in range(bands.basis.spins):
+        for spin in range(bands.basis.spin.channels):
             if ks := [block.k for block in amplitudes if block.spin == spin]:
                 columns = np.array([amplitudes[Block(spin, k)].on_shells for k in ks])
                 columns = columns.astype(np.complex64 if np.iscomplexobj(columns) else np.float32)
