@@ -35,12 +35,21 @@ INNER_SHARE, LAST_INNER_SHARE = 0.005, 0.5
 DERIVATIVE_MARGIN = 4.0
 
 
+class OperatorGauge(ErrorGauge):
+    """For the error that the frozen operator leaves in the energy. It is of one kind, so both parts count alike."""
+
+    def errors(self, of_potential: float, of_eigensolver: float) -> Errors:
+        error = of_potential + of_eigensolver
+        return replace(super().errors(DERIVATIVE_MARGIN * error, 0), energy=super().errors(error, 0).energy)
+
+
 def hybrid_steps(start: Start, scheme: Scheme, bounds: Errors, moments: Real) -> Iterator[Step]:
     """Like ``scf_steps``. Only the last step of each round has its true energy and its errors."""
     model, history, electrons = start.model, start.response_history, start.model.filling.electrons
     (exact,) = (term for term in model.terms if isinstance(term, ExactExchange))
-    gauge, mixer = ErrorGauge(model.structure, model.symmetry), ExchangeMixer(model)
-    passes = ExchangePasses(exact, model.basis.single, electrons, _goal(gauge, bounds))
+    gauge, operator_gauge = (kind(model.structure, model.symmetry) for kind in (ErrorGauge, OperatorGauge))
+    mixer = ExchangeMixer(model)
+    passes = ExchangePasses(exact, model.basis.single, electrons, operator_gauge.goal(bounds))
 
     error, count = FIRST_ERROR * electrons, start.orbitals.count
     if (bands := _carried_bands(start)) is None:
@@ -72,8 +81,9 @@ def hybrid_steps(start: Start, scheme: Scheme, bounds: Errors, moments: Real) ->
         lack, error = mixer.learn(frozen, state, exchanged)
         state = replace(state, energies=state.energies | {NAME: state.energies.get(NAME, 0.0) + lack})
         # Before the first pass over the full grid, that grid's part of the error is not known.
-        errors = _together(step.errors, _errors(gauge, error + (exchanged.error if exchanged.error < inf else 0.0)))
-        if errors.within(bounds) and exchanged.error < inf:
+        has_seen_full_grid = exchanged.error < inf
+        errors = _together(step.errors, operator_gauge.errors(error, exchanged.error if has_seen_full_grid else 0.0))
+        if errors.within(bounds) and has_seen_full_grid:
             del mixer, passes, frozen, exchanged  # to make room for the last pass, in double precision
             yield replace(step, state=state, errors=errors)
             return
@@ -132,18 +142,6 @@ def _carried_bands(start: Start) -> Bands | None:
     return Bands(basis, rows, levels.eigenvalues, np.zeros_like(levels.eigenvalues), levels.occupations, basis.single)
 
 
-def _errors(gauge: ErrorGauge, error: float) -> Errors:
-    """From the error that the frozen operator leaves in the energy."""
-    return replace(gauge.errors(DERIVATIVE_MARGIN * error, 0), energy=gauge.errors(error, 0).energy)
-
-
-def _goal(gauge: ErrorGauge, bounds: Errors) -> float:
-    """The largest such error that is within the bounds."""
-    unit = _errors(gauge, 1.0)
-    by_forces = (bounds.forces / unit.forces) ** 2 if unit.forces else inf
-    return min(bounds.energy / unit.energy, by_forces, (bounds.stress / unit.stress) ** 2)
-
-
 def _together(a: Errors, b: Errors) -> Errors:
-    """The energy's errors add, and the others go as its root."""
+    """Errors of the energy add. Those of forces and stress go as its root, and so add in quadrature."""
     return Errors(a.energy + b.energy, hypot(a.forces, b.forces), hypot(a.stress, b.stress))
