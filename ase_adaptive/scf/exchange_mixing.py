@@ -149,7 +149,7 @@ class ExchangeMixer:
         levels, smearing, basis = bands.eigenvalues[block], self._model.filling.smearing, bands.basis
         fractions, slopes = bands.occupations.fractions[block], np.zeros(len(levels))
         if smearing is not None:
-            x = (levels - bands.occupations.fermi_levels[block.spin]) / smearing.width
+            x = bands.heights[block] / smearing.width
             fractions, slopes = smearing.monotonic.occupation(x), smearing.peak(x) / smearing.width
         gaps = abs(levels[:, None] - levels)
         quotients = abs(fractions[:, None] - fractions) / np.maximum(gaps, 1e-6 if smearing else 1e-3)
