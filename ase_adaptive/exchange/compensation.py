@@ -130,7 +130,7 @@ class Compensation:
         def build() -> Array:
             sphere = self._sphere(q)
             harmonics, lengths = _harmonics(species, sphere), np.sqrt(sphere.q2)
-            forms = [(-1j) ** r.l * r.form_factor(lengths) * harmonics[_of(r)] for r in species.radials]
+            forms = [(-1j) ** r.l * r.form_factor(lengths) * harmonics[_of_degree(r.l)] for r in species.radials]
             return np.concatenate(forms, dtype=self._dtype)
 
         return self._pairs.table(("forms", species.radials), q, build)
@@ -144,7 +144,10 @@ class Compensation:
             angular = gradient_matrices(max(radial.l for radial in species.radials)) @ harmonics
             parts = [
                 (-1j) ** r.l
-                * (2 * r.slope(lengths) * vectors * harmonics[_of(r)] + r.form_factor(lengths) * angular[:, _of(r)])
+                * (
+                    2 * r.slope(lengths) * vectors * harmonics[_of_degree(r.l)]
+                    + r.form_factor(lengths) * angular[:, _of_degree(r.l)]
+                )
                 for r in species.radials
             ]
             return np.concatenate(parts, axis=1, dtype=self._dtype)
@@ -156,5 +159,6 @@ def _harmonics(species: Species, sphere: Sphere) -> Real:
     return harmonics_up_to(max(radial.l for radial in species.radials), sphere.vectors)
 
 
-def _of(radial: RadialFunction) -> slice:
-    return slice(radial.l**2, (radial.l + 1) ** 2)
+def _of_degree(l: int) -> slice:
+    """Among the harmonics of all degrees."""
+    return slice(l**2, (l + 1) ** 2)

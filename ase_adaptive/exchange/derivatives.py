@@ -55,6 +55,7 @@ def pair_sums(pairing: Pairing, strength: float, atoms: int, with_derivatives: b
         (block, sign), fractions = item, occupied.fractions[item[0]]
         bands = np.flatnonzero(sign * fractions > 0)
         rows = occupied.rows[block][bands] * np.sqrt(sign * fractions[bands, None])
+        # The energy needs each pair of the leading bands only once. The derivatives need both orders.
         leading = 0 if with_derivatives else int(np.count_nonzero(bands == np.arange(len(bands)))) // 2 * 2
         weight = -sign * strength * basis.kpoints.weights[block.k] * basis.spin.capacity / 2
         return Target(block, basis.whole_spheres[block.k], rows, pairing, leading * (sign > 0), team), weight
@@ -63,7 +64,7 @@ def pair_sums(pairing: Pairing, strength: float, atoms: int, with_derivatives: b
         pairs, amplitudes = pairing.pairs, target.amplitudes[:, batch]
         values = pairs.transforms.to_grid(target.rows[batch], target.places, scratch)
         coefficients = np.zeros_like(amplitudes)
-        twice = np.arange(batch.start, batch.stop) * target.per_row < target.mirrored
+        twice = target.are_mirrored(batch)
         for meeting in meetings:
             source, some, q = meeting.source, meeting.rows, meeting.transfer.q
             spectra = pairs.kernel.densities(source.values[some], values, pairs.places(meeting.transfer), scratch)

@@ -84,9 +84,9 @@ class _Sums:
             projectors = compensation.projectors.rows(target.sphere, rows.dtype, team)
             rows += compensation.without_bloch_phases(target.sphere, self._coefficients).T @ projectors
             mirrored += compensation.without_bloch_phases(target.sphere, self._mirror_coefficients).T @ projectors
-        rows, mirrored = target.unpacked(rows), target.form.from_plane_waves(mirrored)
+        rows, mirrored = target.unpacked(rows), target.own_sphere.from_plane_waves(mirrored)
         # Of two real orbitals in a row, each one's product with the other's potential is the imaginary part.
-        rows[: target.mirrored] += mirrored.real if target.form.is_real else mirrored
+        rows[: target.mirrored] += mirrored.real if target.own_sphere.is_real else mirrored
         return rows
 
     def _meet(
@@ -96,7 +96,7 @@ class _Sums:
         kernel, amplitudes = pairs.kernel, target.amplitudes[:, batch]
         values = pairs.transforms.to_grid(target.rows[batch], target.places, scratch)
         result, coefficients = kernel.zeros("exchange", scratch), np.zeros_like(amplitudes)
-        weights = 1.0 * (np.arange(batch.start, batch.stop) * target.per_row < target.mirrored)
+        weights = target.are_mirrored(batch).astype(float)
         for meeting in meetings:
             source, some, transfer = meeting.source, meeting.rows, meeting.transfer
             mirror = (mirrors[source][some], weights) if meeting.mirrored else None

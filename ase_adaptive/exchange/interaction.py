@@ -23,6 +23,7 @@ from ase_adaptive.basis.miller import squared_wave_numbers
 from ase_adaptive.crystal.structure import nearest_image, reciprocal_cell
 from ase_adaptive.exchange.definition import Exchange
 from ase_adaptive.numerics.arrays import Array, Integers, Real
+from ase_adaptive.numerics.lattice import shortest_basis
 from ase_adaptive.numerics.special import erfc
 
 # The images of a point share it in proportion to the distance to this power, negated. That rounds the edges of the
@@ -30,17 +31,19 @@ from ase_adaptive.numerics.special import erfc
 SHARPNESS = 32
 # Over the radius of that cell: η; where the smooth part's spectrum is cut, and how softly; and the end of its grid.
 SPLITTING, CUT, CUT_WIDTH, GRID_RADIUS = 3.5, 32.0, 6.0, 47.0
-NEIGHBOURS = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
+# The supercell with the 26 around it, and those alone.
+CELLS = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
+OTHER_CELLS = CELLS[CELLS.any(axis=1)]
 
 
 class Interaction:
     def __init__(self, cell: Real, exchange: Exchange, like: "Interaction | None" = None) -> None:
-        """One ``like`` another, for a slightly strained cell, has its grid."""
+        """With ``like``, it keeps that one's basis and grid, so that a small strain changes it smoothly."""
         self._cell, self._exchange = cell, exchange
         mesh = np.diag(exchange.mesh)
         self._multiples: Integers = like._multiples if like else shortest_basis(mesh @ cell) @ mesh
         self._lattice = self._multiples @ cell
-        lengths = np.linalg.norm(np.delete(NEIGHBOURS, 13, axis=0) @ self._lattice, axis=1)
+        lengths = np.linalg.norm(OTHER_CELLS @ self._lattice, axis=1)
         self._radius = float(lengths.min() / np.sum((lengths.min() / lengths) ** SHARPNESS) ** (1 / SHARPNESS) / 2)
         self._eta = max(SPLITTING / self._radius, exchange.omega)
         self._shape: tuple[int, ...] = (
@@ -74,7 +77,7 @@ class Interaction:
 
         On the mesh it is 0 if all are even, and 8/7 otherwise.
         """
-        images, parities = np.delete(NEIGHBOURS, 13, axis=0), np.indices((2, 2, 2)).reshape(3, -1).T
+        images, parities = OTHER_CELLS, np.indices((2, 2, 2)).reshape(3, -1).T
         weights, kinds = self._weights(np.square(images @ self._lattice / 2).sum(axis=1)), abs(images) @ [4, 2, 1]
         weights /= np.bincount(kinds, weights)[kinds]
         return (1 - np.cos(np.pi * (parities + offset) @ images.T) @ weights / 7).reshape(2, 2, 2)
@@ -85,7 +88,7 @@ class Interaction:
             return self._on_mesh
         if (spectrum := self._off_mesh.get(key := tuple(offset.round(9).tolist()))) is None:
             phases, total = np.zeros(self._shape, complex), np.zeros(self._shape)
-            for image in NEIGHBOURS:
+            for image in CELLS:
                 weights = self._weights(self._squared_distances(image))
                 phases, total = phases + weights * np.exp(-2j * np.pi * image @ offset), total + weights
             for indices, n, shift in zip(self._indices, self._shape, offset, strict=True):
@@ -115,7 +118,7 @@ class Interaction:
             periodic = np.fft.fftn(spectrum).real / abs(np.linalg.det(self._lattice))
             return periodic - periodic[0, 0, 0] + at_zero
         distances, total = np.zeros((2, *self._shape))
-        for image in NEIGHBOURS:
+        for image in CELLS:
             squared = self._squared_distances(image)
             weights = self._weights(squared)
             distances, total = distances + weights * np.sqrt(squared), total + weights
@@ -139,18 +142,3 @@ def _short_ranged(q2: Real, screening: float) -> Real:
     """The transform of erfc(screening r) / r."""
     q2 = np.maximum(q2, 1e-30)
     return -4 * np.pi * np.expm1(-q2 / (4 * screening**2)) / q2
-
-
-def shortest_basis(lattice: Real) -> Integers:
-    """The whole combinations of the rows that are Minkowski's reduced basis."""
-    combinations, nearby, improved = np.eye(3, dtype=np.intp), NEIGHBOURS[9:18, 1:], True
-    while improved:
-        improved = False
-        for row in range(3):
-            others = np.delete(combinations, row, axis=0)
-            nearest = np.linalg.lstsq((others @ lattice).T, combinations[row] @ lattice)[0]
-            candidates = combinations[row] - (np.rint(nearest).astype(np.intp) + nearby) @ others
-            lengths = np.linalg.norm(candidates @ lattice, axis=1)
-            if lengths.min() < (1 - 1e-6) * np.linalg.norm(combinations[row] @ lattice):
-                combinations[row], improved = candidates[lengths.argmin()], True
-    return combinations

@@ -47,9 +47,10 @@ class PairBasis:
         """A ``coarse`` one has fewer waves, and lets products alias."""
         self.cell, self.interaction, self._cache = basis.grid.cell, interaction, ArrayCache(TABLE_BYTES)
         self._ecut = min(COARSE_RADIUS**2 * basis.ecut, exchange.ecut) if coarse else exchange.ecut
-        shape = pair_shape(self.cell, basis.ecut, self._ecut)
         if coarse:
             shape = _spanning(self.cell, 2 * math.sqrt(2 * max(self._ecut, basis.ecut)))
+        else:
+            shape = pair_shape(self.cell, basis.ecut, self._ecut)
         pairs = len(basis.owners) * math.prod(exchange.mesh) * basis.expected_bands**2 / 2
         self.transforms = PairTransforms(shape, real, pairs)
         self.kernel = self.transforms.kernel

@@ -39,7 +39,8 @@ class Target:
         self, block: Block, sphere: Sphere, rows: Array, pairing: "Pairing", mirrored: int, team: Team
     ) -> None:
         """The first ``mirrored`` of the whole rows are sources too, with the same factors."""
-        self.block, self.form, self.sphere, self.mirrored = block, sphere, plane_waves(sphere), mirrored
+        self.block, self.mirrored = block, mirrored
+        self.own_sphere, self.sphere = sphere, plane_waves(sphere)  # in the form of the block, and in the complex one
         self.count, self.per_row = len(rows), 2 if sphere.is_real else 1
         lanes, dtype = pairing.pairs.transforms.lanes, pairing.pairs.transforms.dtype
         self.per_batch = lanes * self.per_row
@@ -53,10 +54,14 @@ class Target:
         self.places = pairing.pairs.kernel.places(sphere.miller)
         self.batches = [slice(start, start + lanes) for start in range(0, len(packed), lanes)]
 
+    def are_mirrored(self, batch: slice) -> Array:
+        """For each row of the batch, whether its orbitals are sources too."""
+        return np.arange(batch.start, batch.stop) * self.per_row < self.mirrored
+
     def unpacked(self, rows: Array) -> Array:
         """The inverse of the packing."""
-        rows = self.form.from_plane_waves(rows)
-        if self.form.is_real:
+        rows = self.own_sphere.from_plane_waves(rows)
+        if self.own_sphere.is_real:
             rows = np.stack([rows.real, rows.imag], axis=1).reshape(-1, rows.shape[1])
         return rows[: self.count]
 
@@ -121,6 +126,7 @@ class Pairing:
         return [share for share in shares if share]
 
     def _shares(self, spin: int, points: list[int], member: int, size: int) -> Iterator[tuple[int, int, int, Integers]]:
+        """The spin, point, sign and bands of each source that falls to this member of the group."""
         lanes, dealt = self.pairs.transforms.lanes, 0
         for point in points:
             fractions = self.occupied.fractions[self.occupied.block_of(spin, point)]

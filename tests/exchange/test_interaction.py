@@ -5,7 +5,8 @@ import pytest
 
 from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.exchange.definition import Exchange
-from ase_adaptive.exchange.interaction import Interaction, shortest_basis
+from ase_adaptive.exchange.interaction import Interaction
+from ase_adaptive.numerics.lattice import shortest_basis
 
 ZERO = np.zeros((1, 3), int)
 SKEWED = np.array([[7.3, 0.4, -0.3], [1.2, 7.9, 0.5], [-0.8, 1.0, 8.6]])
