@@ -28,12 +28,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def prepare(job: Job) -> None:
-    """Shows the starts, so that --dry-run does too."""
-    search = _search(job)
+    """Shows the starts, so that --dry-run does too, and leaves the search among the arguments for ``execute``."""
+    arguments = job.arguments
+    arguments.search = search = MagneticSearch(job.atoms, job.calc, arguments.max_starts, arguments.sizes)
     job.console.say(f"{len(search.starts)} starts, with these moments on {job.atoms[search.sites].symbols}:")
     for start in search.starts:
         job.console.say(f"  {start.name:38}{_moments(start.moments[search.sites])}")
-    if job.arguments.dry_run:  # which is then of the start that needs most memory
+    if arguments.dry_run:  # which is then of the start that needs most memory
         memory = []
         for start in search.starts:
             job.atoms.set_initial_magnetic_moments(start.moments)
@@ -42,16 +43,12 @@ def prepare(job: Job) -> None:
 
 
 def execute(job: Job) -> None:
-    search = _search(job)
+    search: MagneticSearch = job.arguments.search
     for attempt in search.run():
         outcome = "failed" if attempt.result is None else attempt.result.info["magnetic_order"]
         energy = "" if attempt.result is None else f", {attempt.result.calc.results['free_energy']:.6f} eV"
         job.console.say(f"{attempt.start.name} → {outcome}{energy}, in {attempt.steps} steps")
         _record(job, search)
-
-
-def _search(job: Job) -> MagneticSearch:
-    return MagneticSearch(job.atoms, job.calc, job.arguments.max_starts, job.arguments.sizes)
 
 
 def _record(job: Job, search: MagneticSearch) -> None:
