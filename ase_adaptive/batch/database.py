@@ -187,6 +187,7 @@ class Database:
             pairs["log"] = f"{self.folder.name}/{log.name}"
         row: Any = AtomsRow(atoms)
         row.unique_id, row.ctime, row.user = entry.key, now(), os.getenv("USER")
+        # ASE works these out as it writes. If the structure makes that fail, it must do so before the write begins.
         row.get("fmax"), row.mass
         return row, pairs, data
 

@@ -41,10 +41,18 @@ class Attempt:
 
 class Driver:
     def __init__(
-        self, database: Database, claims: Claims, workers: Workers, summary: BatchSummary, say: Callable[[str], None]
+        self,
+        database: Database,
+        claims: Claims,
+        workers: Workers,
+        summary: BatchSummary,
+        say: Callable[[str], None],
+        *,
+        retry: bool,
+        keep_files: bool,
     ) -> None:
         self._database, self._claims, self._workers, self._summary, self._say = database, claims, workers, summary, say
-        self.retry = self.keep_files = False
+        self._retry, self._keep_files = retry, keep_files
         self._running: dict[Future[Outcome], Attempt] = {}
         self._elsewhere: list[Entry] = []  # claimed by another command
         self._shown: set[str] = set()
@@ -74,7 +82,7 @@ class Driver:
     def _offer(self, entry: Entry, recipe: Recipe) -> None:
         if not self._claims.take(entry.key):
             self._elsewhere.append(entry)
-        elif (pairs := self._database.lookup(entry.key)) and (pairs.get("status") == Status.OK.key or not self.retry):
+        elif (pairs := self._database.lookup(entry.key)) and (pairs.get("status") == Status.OK.key or not self._retry):
             self._claims.release(entry.key)
             count_row(self._summary, pairs, is_new=False)
         elif entry.refusal:
@@ -125,7 +133,7 @@ class Driver:
 
     def _finish(self, entry: Entry, outcome: Outcome) -> None:
         pairs = self._database.write(entry, outcome)
-        if pairs["status"] == Status.OK.key and not self.keep_files:
+        if pairs["status"] == Status.OK.key and not self._keep_files:
             for ending in ".log", ".traj":
                 with suppress(OSError):
                     (self._database.folder / (entry.key + ending)).unlink()

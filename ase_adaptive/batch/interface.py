@@ -97,8 +97,7 @@ def carry_out(
         stack.callback(lambda: setattr(summary, "seconds", time.monotonic() - began))
         claims = stack.enter_context(closing(_claims(database)))
         database.adopt(recipe.settings, claims.is_alone)
-        driver = Driver(database, claims, workers, summary, say)
-        driver.retry, driver.keep_files = options.retry, options.keep_files
+        driver = Driver(database, claims, workers, summary, say, retry=options.retry, keep_files=options.keep_files)
         stack.callback(driver.stop)
         entries = stack.enter_context(closing(inputs.entries(recipe.keywords, database.path.parent)))
         driver.run(entries, recipe, inputs.total)
