@@ -23,7 +23,7 @@ from ase_adaptive.xc.exchange import (
     gradient_exchange,
     local_exchange,
 )
-from ase_adaptive.xc.functional import DENSITY_FLOOR, EMPTY_DENSITY, Functional, XCResponse, XCValues
+from ase_adaptive.xc.functional import DENSITY_FLOOR, EMPTY_DENSITY, Functional, XCResponse, XCValues, with_stand_ins
 from ase_adaptive.xc.r2scan import R2SCAN
 
 
@@ -107,10 +107,8 @@ class PBEFamily:
         filled = rho.real > DENSITY_FLOOR
         if filled.all():
             return self.formula(rho, sigma, filled)
-        # Any harmless density will do where there is none, since the result there is set to zero.
         anything = filled.any(axis=0)
-        rho = np.where(filled, rho, np.where(anything, EMPTY_DENSITY, 1.0))
-        energy, d_rho, d_sigma = self.formula(rho, sigma, filled)
+        energy, d_rho, d_sigma = self.formula(with_stand_ins(rho, filled), sigma, filled)
         return energy * anything, d_rho * anything, d_sigma * anything
 
     def _unpolarised(self, rho: Array, sigma: Array) -> tuple[Array, Array, Array]:
@@ -143,11 +141,12 @@ class PBEFamily:
 
 
 PBE_KAPPA, PBE_MU = 0.804, 0.2195149727645171
+PBE = PBEFamily("PBE", RationalEnhancement(PBE_KAPPA, PBE_MU), PBE_BETA)
 
 BuiltIn = LocalDensity | PBEFamily | R2SCAN
 BUILT_IN: tuple[BuiltIn, ...] = (
     LocalDensity(),
-    PBEFamily("PBE", RationalEnhancement(PBE_KAPPA, PBE_MU), PBE_BETA),
+    PBE,
     # Perdew et al., Phys. Rev. Lett. 100, 136406 (2008).
     PBEFamily("PBEsol", RationalEnhancement(PBE_KAPPA, 10 / 81), 0.046),
     # Zhang and Yang, Phys. Rev. Lett. 80, 890 (1998).

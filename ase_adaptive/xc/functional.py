@@ -2,7 +2,9 @@
 
 from typing import NamedTuple, Protocol
 
-from ase_adaptive.numerics.arrays import Real
+import numpy as np
+
+from ase_adaptive.numerics.arrays import Array, Real
 
 # A spin channel with less density than this is empty: the rounding noise of an FFT is not far below.
 DENSITY_FLOOR = 1e-14
@@ -11,6 +13,11 @@ EMPTY_DENSITY = 1e-45
 
 # PBE's minority potential diverges as (1 − |ζ|)^(−1/3). It levels off once 1 − |ζ| is smaller than this.
 POLARISATION_MARGIN = 1e-6
+
+
+def with_stand_ins(rho: Array, filled: Array) -> Array:
+    """Positive in every channel. Where none is filled any harmless value will do, since the result is set to zero."""
+    return np.where(filled, rho, np.where(filled.any(axis=0), EMPTY_DENSITY, 1.0))
 
 
 class XCValues(NamedTuple):

@@ -9,14 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ase_adaptive.numerics.arrays import Array, Real
-from ase_adaptive.xc.builtin import PBE_BETA, PBE_KAPPA, PBE_MU, PBEFamily
+from ase_adaptive.xc.builtin import PBE, PBEFamily
 from ase_adaptive.xc.elementary import STEP
-from ase_adaptive.xc.exchange import RationalEnhancement
 from ase_adaptive.xc.functional import DENSITY_FLOOR, Functional, XCResponse, XCValues
 from ase_adaptive.xc.screened_exchange import screened_exchange
 
 # The functional that the hybrids are made from. Its pseudopotentials serve them, and its SCF starts theirs.
-PARENT = "PBE"
+PARENT = PBE.name
 
 
 class Hybrid(NamedTuple):
@@ -28,7 +27,7 @@ class Hybrid(NamedTuple):
     def semilocal(self) -> Functional:
         if self.omega:
             return ScreenedPBE(self.name, self.fraction, self.omega)
-        return PBEFamily(self.name, ShareOfPBE(1 - self.fraction), PBE_BETA)
+        return PBEFamily(self.name, ShareOfPBE(1 - self.fraction), PBE.beta)
 
 
 HYBRIDS = {hybrid.name: hybrid for hybrid in (Hybrid("HSE06", 0.25, 0.11), Hybrid("PBE0", 0.25, 0.0))}
@@ -41,16 +40,13 @@ def is_hybrid(xc: str) -> bool:
 
 @dataclass(frozen=True)
 class ShareOfPBE:
-    """An enhancement factor."""
+    """The enhancement factor of that share of PBE's exchange."""
 
     share: float
 
     def __call__(self, s2: Array) -> tuple[Array, Array]:
-        factor, slope = RationalEnhancement(PBE_KAPPA, PBE_MU)(s2)
+        factor, slope = PBE.enhancement(s2)
         return self.share * factor, self.share * slope
-
-
-_PBE = PBEFamily(PARENT, RationalEnhancement(PBE_KAPPA, PBE_MU), PBE_BETA)
 
 
 @dataclass(frozen=True)
@@ -67,7 +63,7 @@ class ScreenedPBE:
 
     def evaluate(self, rho: Array, sigma: Array | None = None, tau: Array | None = None) -> XCValues:
         """E_x[ρ↑, ρ↓] = ½ E_x[2ρ↑] + ½ E_x[2ρ↓]."""
-        values, spins = _PBE.evaluate(rho, sigma), len(rho)
+        values, spins = PBE.evaluate(rho, sigma), len(rho)
         assert sigma is not None and values.d_sigma is not None
         for spin, filled in enumerate(rho.real > DENSITY_FLOOR):
             own = spins * np.where(filled, rho[spin], 1.0), spins**2 * sigma[2 * spin]

@@ -24,7 +24,7 @@ from ase_adaptive.xc.correlation import (
 )
 from ase_adaptive.xc.elementary import STEP, cbrt, expm1, log1p, sqrt, where_less
 from ase_adaptive.xc.exchange import REDUCED_GRADIENT, SLATER
-from ase_adaptive.xc.functional import DENSITY_FLOOR, EMPTY_DENSITY, XCResponse, XCValues
+from ase_adaptive.xc.functional import DENSITY_FLOOR, XCResponse, XCValues, with_stand_ins
 
 THOMAS_FERMI = 0.3 * (3 * pi**2) ** (2 / 3)  # the uniform gas has τ = THOMAS_FERMI ρ^(5/3)
 ETA, DAMPING = 1e-3, 0.361**-4
@@ -142,9 +142,7 @@ class R2SCAN:
             raise TypeError(f"{self.name} needs sigma and tau")
         filled = rho.real > DENSITY_FLOOR
         anything = filled.any(axis=0)
-        # Any harmless density will do where there is none, since the result there is set to zero.
-        rho = np.where(filled, rho, np.where(anything, EMPTY_DENSITY, 1.0))
-        return XCValues(*(part * anything for part in self.formula(rho, sigma, filled, tau)))
+        return XCValues(*(part * anything for part in self.formula(with_stand_ins(rho, filled), sigma, filled, tau)))
 
     def response(
         self,
