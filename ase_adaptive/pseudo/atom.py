@@ -12,7 +12,7 @@ from ase_adaptive.numerics.radial import BesselTransform, resample
 from ase_adaptive.pseudo.atom_solver import RADII, STEP, RadialHamiltonian, State, radial_charge, self_consistent_states
 from ase_adaptive.pseudo.base import AtomicOrbital, PseudoAtom, Pseudopotential
 from ase_adaptive.pseudo.cutoff import cutoff_from_orbitals
-from ase_adaptive.pseudo.elements import LETTERS, capacity, valence_shells
+from ase_adaptive.pseudo.elements import LETTERS, Shell, capacity, valence_shells
 
 # A full shell this close to the highest occupied one, such as 3d in copper, can carry a moment in a compound.
 FRONTIER_WINDOW = 0.05
@@ -91,17 +91,21 @@ def _completed_atom(pseudo: Pseudopotential, atom: MeshAtom) -> PseudoAtom:
     given, added = [], []
     for l, orbitals in enumerate(of_l):
         solved = [state for state in states if state.shell.l == l]
-        first_n = min((shell.n for shell in shells if shell.l == l), default=l + 1)
         for k, orbital in enumerate(orbitals):
-            label = orbital.label.lower()
-            if not re.fullmatch(f"[1-9]{LETTERS[l]}", label):
-                label = f"{first_n + k}{LETTERS[l]}"
             energy = solved[k].energy if orbital.energy is None and k < len(solved) else orbital.energy
-            given.append(MeshOrbital(label, l, orbital.occupation, energy, orbital.u))
+            given.append(MeshOrbital(shell_label(orbital, shells, k), l, orbital.occupation, energy, orbital.u))
         added += solved[len(orbitals) :]
     # The file's own occupations already account for the electrons.
     empty = [State(state.shell._replace(occupation=0.0), state.energy, state.u) for state in added]
     return _assemble(pseudo, atom, given, from_file=True, extra=_on_solver_mesh(empty) if empty else None)
+
+
+def shell_label(orbital: MeshOrbital, shells: Sequence[Shell], below: int) -> str:
+    """The file's, if it is usable. Otherwise it follows from the element's shells and those of its l ``below`` it."""
+    label, l = orbital.label.lower(), orbital.l
+    if re.fullmatch(f"[1-9]{LETTERS[l]}", label):
+        return label
+    return f"{min((shell.n for shell in shells if shell.l == l), default=l + 1) + below}{LETTERS[l]}"
 
 
 def _innermost_first(orbital: MeshOrbital) -> int:
@@ -137,11 +141,17 @@ def _assemble(
 
 def _unpaired_charge(atom: MeshAtom, orbitals: Sequence[MeshOrbital]) -> Real:
     """4πr² times the spin density."""
-    counts = zip(orbitals, unpaired_electrons(orbitals), strict=True)
+    counts = zip(orbitals, _unpaired_electrons(orbitals), strict=True)
     return sum((count * (orbital.u / atom.norm(orbital)) ** 2 for orbital, count in counts if count), 0 * atom.r)
 
 
-def unpaired_electrons(orbitals: Sequence[MeshOrbital]) -> list[float]:
+def shell_shares(orbitals: Sequence[MeshOrbital], valence: float) -> tuple[Real, Real]:
+    """The electrons that each shell gives to the two densities of a ``PseudoAtom``: the whole, and that of the spin."""
+    filled, unpaired = np.array([o.occupation for o in orbitals]), np.array(_unpaired_electrons(orbitals))
+    return filled * valence / filled.sum(), unpaired / unpaired.sum()
+
+
+def _unpaired_electrons(orbitals: Sequence[MeshOrbital]) -> list[float]:
     """In each shell, by Hund's rule. The highest shells count even when they are full."""
     unpaired = [max(min(o.occupation, capacity(o.l) - o.occupation), 0.0) for o in orbitals]
     highest = max(orbital.energy or 0.0 for orbital in orbitals if orbital.occupation > 0)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ase_adaptive.numerics.radial import BesselTransform, reduced_bessel
-from ase_adaptive.pseudo.atom import MeshOrbital, unpaired_electrons
+from ase_adaptive.pseudo.atom import MeshOrbital, shell_shares
 from ase_adaptive.pseudo.base import Pseudopotential, RadialFunction
 
 # The orbitals are known by their transforms. These meshes take them back to real space, well enough for a start.
@@ -34,6 +34,5 @@ def atom_tau(pseudo: Pseudopotential) -> AtomTau:
         slope = l * value / r - r ** (l + 1) * (reduced_bessel(l + 1, np.outer(r, q)) @ (spectrum * q * q))
         shells.append(MeshOrbital(orbital.label, l, orbital.occupation, orbital.energy, r * value))
         taus.append(((r * slope) ** 2 + l * (l + 1) * value**2) / (8 * np.pi))
-    filled, unpaired = np.array([shell.occupation for shell in shells]), np.array(unpaired_electrons(shells))
-    shares = filled * pseudo.valence / filled.sum(), unpaired / unpaired.sum()
+    shares = shell_shares(shells, pseudo.valence)
     return AtomTau(*(BesselTransform(0, r, np.full_like(r, RADIAL_STEP), share @ taus) for share in shares))

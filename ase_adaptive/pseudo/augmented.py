@@ -74,9 +74,8 @@ def augmented_pseudopotential(
             f"pseudopotentials={{'{radial.symbol}': 'gpaw', ...}}."
         )
     radials, coefficients = _principal_functions(data.charges, degrees, r[:points], inner)
-    edge = np.flatnonzero((abs(projectors) > PROJECTOR_EDGE * abs(projectors).max(axis=1, keepdims=True)).any(axis=0))[
-        -1
-    ]
+    peaks = abs(projectors).max(axis=1, keepdims=True)
+    edge = np.flatnonzero((abs(projectors) > PROJECTOR_EDGE * peaks).any(axis=0))[-1]
     augmentation = Augmentation(
         projectors=tuple(
             BesselTransform(l, r[:points], inner, r[:points] * p)

@@ -1,6 +1,5 @@
 """The free atom of an ultrasoft or PAW data set, from the orbitals of its file."""
 
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,10 +7,10 @@ import numpy as np
 from ase_adaptive.errors import BadInput
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.numerics.radial import BesselTransform, resample
-from ase_adaptive.pseudo.atom import MeshOrbital, unpaired_electrons
+from ase_adaptive.pseudo.atom import MeshOrbital, shell_label, shell_shares
 from ase_adaptive.pseudo.base import AtomicOrbital, PseudoAtom, Pseudopotential
 from ase_adaptive.pseudo.cutoff import cutoff_of_augmented_orbitals
-from ase_adaptive.pseudo.elements import LETTERS, capacity, valence_shells
+from ase_adaptive.pseudo.elements import capacity, valence_shells
 from ase_adaptive.pseudo.tabulated import ATOM_STEP, RadialData
 
 # Even the outer shell of caesium has only 1e-6 of its charge beyond this radius.
@@ -45,8 +44,7 @@ class AugmentedAtom:
         if not any(orbital.occupation > 0 for orbital in orbitals):
             raise BadInput(f"{pseudo.name} has no occupied atomic orbital to start from. Use a file that has.")
         orbitals = _neutral(_labelled(orbitals, pseudo), pseudo)
-        filled, unpaired = np.array([o.occupation for o in orbitals]), np.array(unpaired_electrons(orbitals))
-        shares = filled * pseudo.valence / filled.sum(), unpaired / unpaired.sum()
+        shares = shell_shares(orbitals, pseudo.valence)
         density, spin_density = (BesselTransform(0, r, weights, share @ charges / (4 * np.pi)) for share in shares)
         shells = [
             AtomicOrbital(o.label, BesselTransform(o.l, r, weights, r * o.u), o.occupation, o.energy or 0.0, True)
@@ -70,14 +68,10 @@ class AugmentedAtom:
 
 
 def _labelled(orbitals: list[MeshOrbital], pseudo: Pseudopotential) -> list[MeshOrbital]:
-    """A label that the file lacks follows from the shells of the element."""
     shells, result = valence_shells(pseudo.symbol, pseudo.valence), []
     for orbital in orbitals:
-        label, l = orbital.label.lower(), orbital.l
-        if not re.fullmatch(f"[1-9]{LETTERS[l]}", label):
-            below = sum(o.l == l and (o.energy or 0.0) < (orbital.energy or 0.0) for o in orbitals)
-            label = f"{min((shell.n for shell in shells if shell.l == l), default=l + 1) + below}{LETTERS[l]}"
-        result.append(replace(orbital, label=label))
+        below = sum(o.l == orbital.l and (o.energy or 0.0) < (orbital.energy or 0.0) for o in orbitals)
+        result.append(replace(orbital, label=shell_label(orbital, shells, below)))
     return result
 
 
