@@ -19,7 +19,7 @@ from ase_adaptive import AdaptiveDFT, export_batch, run_batch
 from ase_adaptive.batch import references
 from ase_adaptive.batch.inputs import Inputs
 from ase_adaptive.batch.records import Outcome
-from ase_adaptive.jobs.formats import reading
+from ase_adaptive.jobs.formats.lines import lines_of
 from ase_adaptive.jobs.status import Status
 from ase_adaptive.jobs.structure import Changes
 from ase_adaptive.warnings import MixedCutoffsWarning
@@ -167,8 +167,8 @@ def test_a_line_end_or_a_letter_may_straddle_two_blocks(end, encoding, monkeypat
     lines = ["1", "", "H 0 0 −1", "", "1", "Å", "He 0 0 0"]
     Path("a.xyz").write_bytes((end.join(lines) + end).encode(encoding))
     for size in range(2, 8):
-        monkeypatch.setattr(reading, "BLOCK", size)
-        assert list(reading.lines_of("a.xyz")) == [line.replace("−", "-") for line in lines]
+        monkeypatch.setattr("ase_adaptive.jobs.formats.lines.BLOCK", size)
+        assert list(lines_of("a.xyz")) == [line.replace("−", "-") for line in lines]
 
 
 def test_options_pass_over_the_structures_that_they_cannot_suit():

@@ -5,7 +5,8 @@ from functools import partial
 from typing import Any
 
 from ase_adaptive.jobs.formats.contents import Contents
-from ase_adaptive.jobs.formats.reading import TEXT_FORMATS, Frame, format_of, lines_of, text_frames
+from ase_adaptive.jobs.formats.lines import lines_of
+from ase_adaptive.jobs.formats.reading import TEXT_FORMATS, Frame, format_of, text_frames
 
 # ASE holds all the rows of a query in memory, so a database is read in pages.
 PAGE = 200

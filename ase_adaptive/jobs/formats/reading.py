@@ -1,12 +1,9 @@
 """From a name on the command line to the contents of the file."""
 
-import codecs
 import os
 import re
-import sys
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -14,6 +11,7 @@ from ase import Atoms
 from ase.calculators.calculator import InputError
 
 from ase_adaptive.jobs.formats.contents import Contents
+from ase_adaptive.jobs.formats.lines import lines_of
 from ase_adaptive.parameters import DEFAULTS, UNSAVED_KEYWORDS, is_path
 from ase_adaptive.runtime.mpi import on_root, ranks_of
 
@@ -29,12 +27,6 @@ EXTENSIONS = {
     ".traj": "traj",
 }
 TEXT_FORMATS = ("cif", "mcif", "vasp", "extxyz", "xyz", "espresso-in")
-# What word processors and web pages put for a space, a minus and quotes, and the end mark of DOS.
-TYPOGRAPHY = str.maketrans("\xa0\u2009\u202f−‘’“”\x1a", "   -''\"\" ")
-# Bytes that are read at a time.
-BLOCK = 1 << 16
-# Carriage returns at the end of a block may yet be followed by a line feed.
-LINE_END = re.compile(r"\r*+\n|\r(?=\r*+[^\n])")
 CHARGE_KEYS = ("charge", "total_charge", "tot_charge", "net_charge")
 MULTIPLICITY_KEYS = ("multiplicity", "spin_multiplicity", "mult")
 # The entry of an .extxyz that tells which model its geometry belongs to.
@@ -82,23 +74,6 @@ def text_frames(lines: Iterable[str], path: str, file_format: str) -> Iterator[F
     if file_format in ("cif", "mcif"):
         return (partial(lambda block: Contents(cif.read(block)), block) for block in cif.blocks(text))
     return iter([lambda: Contents(poscar.read(text, path)) if file_format == "vasp" else espresso.read(text)])
-
-
-def lines_of(path: str, most_blocks: int | None = None) -> Iterator[str]:
-    """Numbers and symbols are ASCII, so whatever is no UTF-8 lies in a title or a comment."""
-    from ase.io.formats import open_with_compression
-
-    with sys.stdin.buffer if path == "-" else open_with_compression(path, "rb") as stream:
-        first, rest = stream.read(BLOCK), ""
-        encoding = "utf-16" if first.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
-        blocks = islice(chain([first], iter(partial(stream.read, BLOCK), b"")), most_blocks)
-        for text in codecs.iterdecode(blocks, encoding, "replace"):
-            rest += text.translate(TYPOGRAPHY)
-            if "\n" in text or "\r" in text:
-                *lines, rest = LINE_END.split(rest)
-                yield from lines
-    if rest:
-        yield from LINE_END.split(rest.rstrip("\r"))
 
 
 def _read(path: str, index: int, file_format: str) -> Contents:
