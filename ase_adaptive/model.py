@@ -23,6 +23,7 @@ from ase_adaptive.electrons.occupations import Filling
 from ase_adaptive.electrons.solver import BandSolver, Guess
 from ase_adaptive.numerics.arrays import Array, Complex, Real
 from ase_adaptive.numerics.linalg import combine, newton_schulz_step, widened
+from ase_adaptive.numerics.pauli import by_axis, density_rows, magnetic_field
 from ase_adaptive.runtime.ranks import Ranks
 from ase_adaptive.runtime.threads import Team
 from ase_adaptive.terms.augmentation import AugmentationSpheres
@@ -33,6 +34,7 @@ from ase_adaptive.terms.hartree import Hartree
 from ase_adaptive.terms.kinetic import Kinetic
 from ase_adaptive.terms.local_pseudo import LocalPseudo
 from ase_adaptive.terms.nonlocal_pseudo import NonlocalPseudo
+from ase_adaptive.terms.spin_orbit import SpinOrbitInSpheres
 from ase_adaptive.terms.tau import KineticEnergyDensity
 from ase_adaptive.terms.xc import ExchangeCorrelation
 from ase_adaptive.xc import Functional
@@ -119,7 +121,7 @@ class Model:
             KineticEnergyDensity(sites, self.stars) if functional.uses_tau else None,
         )
         self.xc = ExchangeCorrelation(sites, functional, basis.team, self.matrices, self._tau)
-        self._nonlocal = NonlocalPseudo(self.structure)
+        self._nonlocal = NonlocalPseudo(self.structure, basis.spin)
         self.terms: list[Term] = [
             Kinetic(basis.ecut, ecut_smoothing),
             self._nonlocal,
@@ -128,6 +130,7 @@ class Model:
             self.xc,
             Ewald(sites),
             *([AugmentationSpheres(self.matrices, basis, functional)] if self.matrices.species else []),
+            *([SpinOrbitInSpheres(self.overlap)] if self.matrices.species and basis.spin.spin_orbit else []),
             *extra_terms,
         ]
         self.components = [component for term in self.terms for component in term.components]
@@ -175,6 +178,16 @@ class Model:
         return self._state(v, electrons, {ORBITAL_ENERGY: orbital_energy}, applications)
 
     @_across_ranks
+    def at_fixed_density(self, v: Real, density: Real, start: Guess, tolerance: float) -> State:
+        """New bands, with the energy of Harris, Phys. Rev. B 31, 1770 (1985). Its error is of second order."""
+        potential, fixed = (self.layout.split(self.symmetrised(flat)) for flat in (v, density))
+        bands, applications = self._solver(potential, self.basis).occupied_bands(start, tolerance, double=True)
+        orbital_energy = float(np.vdot(bands.weights, bands.eigenvalues) - potential.flat() @ fixed.flat())
+        return self._state(
+            potential.flat(), Electrons(bands, fixed, potential), {ORBITAL_ENERGY: orbital_energy}, applications
+        )
+
+    @_across_ranks
     def in_double_precision(self, state: State) -> State:
         """The energy of the same orbitals, term by term and in double precision. Their own error enters it squared."""
 
@@ -202,11 +215,11 @@ class Model:
         )
 
         def exact_and_coarse(spin: int, team: Team) -> list[LocalPotential]:
-            field, of_tau = potential.smooth[spin], potential.tau
+            field, of_tau = potential.smooth[basis.spin.rows_of(spin)], potential.tau
             return [
-                LocalPotential(how, grid, field[: len(grid)], team, also)
+                LocalPotential(how, grid, field[:, : len(grid)], team, also)
                 if of_tau is None
-                else TauPotential(how, grid, field[: len(grid)], of_tau[spin, : len(grid)], team, also, bool(coarse))
+                else TauPotential(how, grid, field[:, : len(grid)], of_tau[spin, : len(grid)], team, also, bool(coarse))
                 for coarse, (how, grid, also) in enumerate(grids)
             ]
 
@@ -241,11 +254,11 @@ class Model:
         return float(self._summed([term.kernel(density, delta) for term in self.terms]) @ change)
 
     def symmetrised(self, flat: Real) -> Real:
-        if len(self.symmetry) == 1:
+        if self.symmetry.is_trivial:
             return flat
         fields = self.layout.split(flat)
         others = {part.name: part.symmetrised(fields.others[part.name]) for part in self.components}
-        return Fields(np.array([self.stars.average(field) for field in fields.smooth]), others).flat()
+        return Fields(self.stars.symmetrised(fields.smooth), others).flat()
 
     @cached_property
     def atomic_charge(self) -> AtomicField:
@@ -258,12 +271,10 @@ class Model:
         """Free pseudo-atoms, scaled to the number of electrons, with the moments in their open shells."""
         charge = self.atomic_charge.field
         charge = charge * (self.filling.electrons / self.basis.grid.total(charge))
-        if self.basis.spin.densities == 1:
-            smooth = charge[None]
-        else:
-            spin = self.atomic_spin(moments).field
-            smooth = np.array([charge + spin, charge - spin]) / 2
-        return Fields(smooth, {part.name: part.of_free_atoms(moments, len(smooth)) for part in self.components})
+        rows = self.basis.spin.densities
+        spins = [self.atomic_spin(along).field for along in by_axis(moments, rows)]
+        smooth = density_rows(charge, np.reshape(spins, (rows - 1, len(charge))))
+        return Fields(smooth, {part.name: part.of_free_atoms(moments, rows) for part in self.components})
 
     def atomic_potential(self, moments: Real) -> Real:
         return self.free_atoms(moments).potential.copy()
@@ -292,14 +303,14 @@ class Model:
         return self.symmetry.average_tensor(total + correction)
 
     def _residual_part(self, state: State, moments: Real, derivative: Callable[[AtomicField, Array], Real]) -> Real:
-        def of_atoms(total: AtomicField, spin: AtomicField, field: Complex) -> Real:
-            part = derivative(total, field.mean(axis=0))
-            return part + derivative(spin, (field[0] - field[1]) / 2) if len(field) == 2 else part
+        def of_atoms(total: AtomicField, spin: Callable[[Real], AtomicField], field: Complex) -> Real:
+            pairs = zip(by_axis(moments, len(field)), magnetic_field(field), strict=True)
+            return sum((derivative(spin(along), b) for along, b in pairs), derivative(total, field.mean(axis=0)))
 
         residual = self.layout.split(state.v_out - state.v_in)
-        part = of_atoms(self.atomic_charge, self.atomic_spin(moments), residual.smooth)
+        part = of_atoms(self.atomic_charge, self.atomic_spin, residual.smooth)
         if self._tau and residual.tau is not None:
-            part = part + of_atoms(self._tau.of_atoms, self._tau.of_atomic_spins(moments), residual.tau)
+            part = part + of_atoms(self._tau.of_atoms, self._tau.of_atomic_spins, residual.tau)
         return part
 
     def _state(self, v: Real, electrons: Electrons, energies: dict[str, float], applications: int) -> State:

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ase_adaptive.basis.sphere import Sphere
+from ase_adaptive.basis.sphere import Sphere, by_component, by_orbital
 from ase_adaptive.crystal.structure import Structure
 from ase_adaptive.numerics.arrays import Array, Integers, Real
 from ase_adaptive.numerics.harmonics import harmonics_up_to, solid_harmonic_gradients, solid_harmonics
@@ -77,14 +77,20 @@ class AtomicFunctions:
     def project(self, sphere: Sphere, orbitals: Array, team: Team) -> Array:
         """⟨row|orbital⟩, without holding all the rows unless they are cached."""
         if (cached := team.projectors.get((self._identity, sphere, orbitals.dtype))) is not None:
-            return sphere.distribution.overlaps(cached, orbitals, team)
-        forms = self._forms(sphere, orbitals.dtype, team)
+            return sphere.project(cached, orbitals, team)
+        forms, parts = self._forms(sphere, orbitals.dtype, team), sphere.split(orbitals)
 
         def project(group: Group) -> Array:
             rows = self._scratch_rows(group, sphere, forms[group.pseudo], orbitals.dtype, team)
-            return (rows if sphere.is_real else np.conjugate(rows, out=rows)) @ orbitals.T
+            return (rows if sphere.is_real else np.conjugate(rows, out=rows)) @ parts.T
 
-        return sphere.distribution.sum(np.concatenate([np.zeros((0, len(orbitals))), *team.map(project, self.groups)]))
+        amplitudes = np.concatenate([np.zeros((0, len(parts))), *team.map(project, self.groups)])
+        return by_orbital(sphere.distribution.sum(amplitudes), len(orbitals))
+
+    def partners(self, sphere: Sphere, coefficients: Array, orbitals: Array) -> Callable[[slice], Array]:
+        """For the derivatives of 2 Re Σ conj(coefficient) ⟨row|orbital⟩: Σ conj(coefficient) orbital for each row."""
+        factors = by_component(coefficients.conj(), len(self)).astype(orbitals.dtype)
+        return lambda rows: factors[rows] @ sphere.split(orbitals)
 
     def gradients(self, sphere: Sphere, partners: Callable[[slice], Array], team: Team) -> Real:
         """∂/∂τ of 2 Re Σ ⟨row|partner⟩ at fixed partners, which the callable gives for a range of rows."""

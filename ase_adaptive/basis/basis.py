@@ -29,7 +29,7 @@ FEW_PLANE_WAVES = 5000
 
 
 class Block(NamedTuple):
-    """The Hamiltonian does not couple spins or k-points."""
+    """The Hamiltonian couples neither spin channels nor k-points."""
 
     spin: int
     k: int
@@ -49,7 +49,8 @@ class Basis:
 
     @cached_property
     def whole_spheres(self) -> list[Sphere]:
-        return [Sphere.around(k, self.grid.cell, self.ecut, self.inversion_centre) for k in self.kpoints.points]
+        arguments = self.grid.cell, self.ecut, self.inversion_centre, self.spin.components
+        return [Sphere.around(k, *arguments) for k in self.kpoints.points]
 
     @cached_property
     def spheres(self) -> list[Sphere]:
@@ -97,7 +98,7 @@ class Basis:
 
     def whole_rows(self, block: Block, rows: Array | None, wanted: bool = True) -> Array:
         """From the rows of the block's owners. All ranks call this, and those that want none get an empty array."""
-        owners, waves = self.owners[block], len(self.whole_spheres[block.k])
+        owners, waves, components = self.owners[block], len(self.whole_spheres[block.k]), self.spin.components
         distribution, whole = Distribution(self.ranks, owners, waves), np.zeros(0)
         for owner in owners:
             piece = self.ranks.broadcast(rows, owner)
@@ -105,8 +106,8 @@ class Basis:
             if len(owners) == 1:
                 whole = piece if wanted else whole
             elif wanted:
-                whole = np.empty((len(piece), waves), piece.dtype) if owner == owners[0] else whole
-                whole[:, distribution.columns(owner)] = piece
+                whole = np.empty((len(piece), components * waves), piece.dtype) if owner == owners[0] else whole
+                whole[:, distribution.columns(owner, components)] = piece
         return whole
 
     @cached_property
@@ -140,5 +141,6 @@ class Basis:
 
     def _fastest(self, grid: Grid, shape: Shape, exact_shape: bool) -> Transforms:
         # Of the whole job, so that all ranks choose one shape and round alike.
-        orbitals = len(self.owners) * self.expected_bands
-        return fastest_transforms(grid, self.whole_spheres, shape, exact_shape, orbitals, self.single)
+        orbitals = len(self.owners) * self.expected_bands * self.spin.components
+        rows = self.spin.rows_per_channel
+        return fastest_transforms(grid, self.whole_spheres, shape, exact_shape, orbitals, self.single, rows)

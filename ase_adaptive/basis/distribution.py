@@ -8,7 +8,7 @@ A method that communicates must be called by all ranks of the group, in one orde
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import TypeVar
 
 import numpy as np
@@ -59,11 +59,13 @@ class Distribution:
 
     def own(self, whole: Array) -> Array:
         """This rank's columns of whole rows."""
-        return whole.take(self.columns(self.ranks.rank), axis=-1) if self.is_divided else whole
+        if not self.is_divided:
+            return whole
+        return whole.take(self.columns(self.ranks.rank, whole.shape[-1] // self.waves), axis=-1)
 
-    def columns(self, rank: int) -> Integers:
-        """The places in the whole sphere that a member holds."""
-        return np.r_[self._runs[self.members.index(rank)]]
+    def columns(self, rank: int, components: int = 1) -> Integers:
+        """The places in the whole sphere that a member holds, for each component of an orbital in turn."""
+        return np.add.outer(self.waves * np.arange(components), np.r_[self._runs[self.members.index(rank)]]).ravel()
 
     def add_at(self, rows: Array, places: Integers, values: Array) -> None:
         """rows[:, places] += values, for places in the whole sphere."""
@@ -88,14 +90,14 @@ class Distribution:
             sent.reshape(rows.shape)[...] = rows
             by_bands, by_waves = self._counts(rows, whole)
             self._group.exchange(sent, by_bands, received, by_waves)
-            for columns, piece in self._pieces(received, len(whole)):
+            for columns, piece in self._pieces(received, whole):
                 whole[:, columns] = piece
 
     def to_waves(self, whole: Array, rows: Array, scratch: Scratch) -> None:
         """The inverse of ``to_bands``."""
         with scratch.lend((rows.size + whole.size,), rows.dtype) as buffer:
             received, sent = buffer[: rows.size], buffer[rows.size :]
-            for columns, piece in self._pieces(sent, len(whole)):
+            for columns, piece in self._pieces(sent, whole):
                 piece[...] = whole[:, columns]
             by_bands, by_waves = self._counts(rows, whole)
             self._group.exchange(sent, by_waves, received, by_bands)
@@ -124,15 +126,17 @@ class Distribution:
     def _counts(self, rows: Array, whole: Array) -> tuple[list[int], list[int]]:
         """The entries for each member: its bands of our columns, and our bands of its columns."""
         by_bands = [len(bands) * rows.shape[1] for bands in self._bands(len(rows))]
-        return by_bands, [len(whole) * width for width in self._widths]
+        return by_bands, [whole.size // self.waves * width for width in self._widths]
 
-    def _pieces(self, buffer: Array, count: int) -> Iterator[tuple[slice, Array]]:
-        """Each run of columns of so many whole bands, with its place in a buffer that is ordered by member."""
-        start = 0
-        for (first, second), width in zip(self._runs, self._widths, strict=True):
-            piece = buffer[start : (start := start + count * width)].reshape(count, width)
-            yield first, piece[:, : first.stop - first.start]
-            yield second, piece[:, first.stop - first.start :]
+    def _pieces(self, buffer: Array, whole: Array) -> Iterator[tuple[slice, Array]]:
+        """Each run of columns of the whole bands, with its place in a buffer that is ordered by member."""
+        start, (count, columns) = 0, whole.shape
+        for runs, width in zip(self._runs, self._widths, strict=True):
+            own = columns // self.waves * width
+            piece, place = buffer[start : (start := start + count * own)].reshape(count, own), 0
+            for offset, run in product(range(0, columns, self.waves), runs):
+                part = piece[:, place : (place := place + run.stop - run.start)]
+                yield slice(offset + run.start, offset + run.stop), part
 
 
 UNDIVIDED = Distribution()

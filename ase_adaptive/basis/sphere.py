@@ -4,6 +4,8 @@ Orbitals are rows of coefficients over the sphere. Where symmetry allows, the co
 
 - with a centre of inversion r₀, at every k, in the basis exp(i q·(r − r₀)), with q = k + G;
 - by time reversal, where 2k is a reciprocal lattice vector, in Hartley's basis cos(q·r) + sin(q·r).
+
+A spinor is complex. Its row has all coefficients of spin up, and then those of spin down.
 """
 
 from dataclasses import dataclass, replace
@@ -17,6 +19,8 @@ from ase_adaptive.basis.grid import sphere_extent
 from ase_adaptive.basis.miller import places_among, squared_wave_numbers
 from ase_adaptive.crystal.structure import reciprocal_cell
 from ase_adaptive.numerics.arrays import Array, Complex, Integers, Real
+from ase_adaptive.numerics.linalg import combine
+from ase_adaptive.runtime.threads import Team
 
 
 class Form(Enum):
@@ -34,23 +38,26 @@ class Sphere:
     miller: Array  # (n, 3), in lexical order
     form: Form
     origin: Real  # reduced; zero unless the form is INVERSION
+    components: int = 1  # of an orbital
     distribution: Distribution = UNDIVIDED
     part_of: "Sphere | None" = None
 
     @classmethod
-    def around(cls, k: Real, cell: Real, ecut: float, inversion_centre: Real | None = None) -> "Sphere":
+    def around(
+        cls, k: Real, cell: Real, ecut: float, inversion_centre: Real | None = None, components: int = 1
+    ) -> "Sphere":
         """All G with |k + G|²/2 ≤ ecut."""
         k = k - np.ceil(k - 0.5 - 1e-9)
         form = Form.COMPLEX
         if abs(2 * k - np.rint(2 * k)).max() < 1e-10:
-            k, form = np.rint(2 * k) / 2, Form.TIME_REVERSAL
+            k, form = np.rint(2 * k) / 2, Form.TIME_REVERSAL if components == 1 else form
         if inversion_centre is not None:
             form = Form.INVERSION
         reach = (sphere_extent(cell, np.sqrt(2 * ecut)) + 0.5).astype(int) + 1
         x, y, z = (m + shift for m, shift in zip(np.ogrid[tuple(slice(-r, r + 1) for r in reach)], k, strict=True))
         q2 = squared_wave_numbers(cell, x, y, z)
         miller = (np.argwhere(q2 <= 2 * ecut * (1 + 1e-12)) - reach).astype(np.int16)
-        return cls(cell, k, miller, form, np.zeros(3) if inversion_centre is None else inversion_centre)
+        return cls(cell, k, miller, form, np.zeros(3) if inversion_centre is None else inversion_centre, components)
 
     def divided(self, distribution: Distribution) -> "Sphere":
         """This rank's part."""
@@ -67,6 +74,11 @@ class Sphere:
 
     def __len__(self) -> int:
         return len(self.miller)
+
+    @property
+    def width(self) -> int:
+        """The coefficients of an orbital."""
+        return self.components * len(self)
 
     @property
     def is_real(self) -> bool:
@@ -109,6 +121,21 @@ class Sphere:
             return (0.5 + 0.5j) * rows + (0.5 - 0.5j) * rows[..., ::-1]
         return rows * self._origin_phase.conj().astype(np.result_type(rows, 1j)) if self.origin.any() else rows
 
+    def split(self, rows: Array) -> Array:
+        """Each component of each orbital as a row. It is a view, unless they are spinors that lie apart."""
+        return rows.reshape(rows.size // len(self), len(self))
+
+    def project(self, functions: Array, rows: Array, team: Team) -> Array:
+        """⟨function|row⟩. For spinors, each function has two amplitudes in a row: with spin up, and down."""
+        return by_orbital(self.distribution.overlaps(functions, self.split(rows), team), len(rows))
+
+    def superpose(self, coefficients: Array, functions: Array, team: Team, out: Array | None = None) -> Array:
+        """The adjoint: a row for each column of the coefficients. ``out`` must be contiguous."""
+        rows = combine(
+            by_component(coefficients, len(functions)), functions, team, None if out is None else self.split(out)
+        )
+        return rows.reshape(coefficients.shape[1], len(coefficients) // len(functions) * len(self))
+
     def find(self, miller: Integers) -> Integers:
         """The place of each Miller index in the sphere, or -1."""
         return places_among(self.miller, miller)
@@ -116,3 +143,15 @@ class Sphere:
     @cached_property
     def _origin_phase(self) -> Complex:
         return self.phases(2 * self.origin[None])[0]
+
+
+def by_orbital(amplitudes: Array, orbitals: int) -> Array:
+    """From the shape (function, orbital × component) to (function × component, orbital)."""
+    functions, components = len(amplitudes), amplitudes.shape[1] // max(orbitals, 1)
+    return amplitudes.reshape(functions, orbitals, components).mT.reshape(functions * components, orbitals)
+
+
+def by_component(amplitudes: Array, functions: int) -> Array:
+    """The inverse."""
+    components, orbitals = len(amplitudes) // max(functions, 1), amplitudes.shape[1]
+    return amplitudes.reshape(functions, components, orbitals).mT.reshape(functions, orbitals * components)

@@ -10,6 +10,7 @@ import numpy as np
 from ase_adaptive.basis.grid import Grid, Shape, fast_size
 from ase_adaptive.basis.kernels.base import Box, Kernel
 from ase_adaptive.basis.kernels.matrix import MatrixKernel
+from ase_adaptive.basis.kernels.spinors import EachComponent, ProjectedSpinors
 from ase_adaptive.basis.sphere import Form, Sphere
 from ase_adaptive.numerics.arrays import Array, Complex, Real
 from ase_adaptive.runtime.threads import Scratch, Team
@@ -27,13 +28,20 @@ class Transforms:
     """Kernels for a set of spheres on one grid of products.
 
     That grid need not be the one of the fields: any on which the products do not alias gives the same result.
-    Unless ``exact_shape``, the shape is a least size, rounded up to suit the method.
+    Unless ``exact_shape``, the shape is a least size, rounded up to suit the method. Each orbital feels so many
+    ``rows`` of a potential: one, or all four if it is a spinor in a magnet.
     """
 
     def __init__(
-        self, spheres: Sequence[Sphere], shape: Shape, method: Method, exact_shape: bool = False, measure: bool = False
+        self,
+        spheres: Sequence[Sphere],
+        shape: Shape,
+        method: Method,
+        exact_shape: bool = False,
+        measure: bool = False,
+        rows: int = 1,
     ) -> None:
-        self.method, self._measure = method, measure
+        self.method, self.rows, self._measure, self._components = method, rows, measure, spheres[0].components
         self.axes = np.argsort(shape, kind="stable")
         self.shape = shape if exact_shape else self._rounded(shape)
         self._reach = np.max([abs(sphere.miller).max(axis=0) for sphere in spheres], axis=0)
@@ -80,10 +88,10 @@ class Transforms:
         return np.outer(np.outer(x, y), z).ravel()[places]
 
     def to_kernel_order(self, values: Real) -> Real:
-        return values.transpose(self.axes)
+        return np.moveaxis(values, self.axes - 3, (-3, -2, -1))
 
     def from_kernel_order(self, values: Real) -> Real:
-        return values.transpose(np.argsort(self.axes))
+        return np.moveaxis(values, (-3, -2, -1), self.axes - 3)
 
     def _rounded(self, shape: Shape) -> Shape:
         if self.method == "compiled":
@@ -94,6 +102,15 @@ class Transforms:
         return tuple(fast_size(n, 2) if axis in by_fft else n for axis, n in enumerate(shape))
 
     def _make_kernel(self, box: Box) -> Kernel:
+        if self.rows == 1:
+            return self._scalar_kernel(box) if self._components == 1 else EachComponent(self._scalar_kernel(box))
+        if self.method != "compiled":
+            return ProjectedSpinors(self._scalar_kernel(box))
+        from ase_adaptive.basis.kernels.compiled_spinors import CompiledSpinors
+
+        return CompiledSpinors(box)
+
+    def _scalar_kernel(self, box: Box) -> Kernel:
         if self.method == "compiled":
             from ase_adaptive.basis.kernels.compiled import CompiledKernel
 
@@ -118,8 +135,10 @@ class LocalPotential:
     ) -> None:
         self.projectors = projectors
         self._transforms = transforms
-        values = grid.to_real(field * (transforms.phases(grid) / math.prod(transforms.shape)), transforms.shape, team)
-        self._values = transforms.to_kernel_order(values)
+        fields = field.reshape(transforms.rows, -1) * (transforms.phases(grid) / math.prod(transforms.shape))
+        self._values = transforms.to_kernel_order(
+            _stacked([grid.to_real(row, transforms.shape, team) for row in fields])
+        )
         if projectors:
             self._values = np.ascontiguousarray(self._values.T, np.float32)
         self._arranged: dict[type, Array] = {}
@@ -141,7 +160,7 @@ class LocalPotential:
             )
 
         for batch, own in distribution.batches(len(rows), rows.itemsize):
-            with scratch.lend((2, own.stop - own.start, len(sphere.whole)), rows.dtype) as (bands, results):
+            with scratch.lend((2, own.stop - own.start, sphere.whole.width), rows.dtype) as (bands, results):
                 distribution.to_bands(rows[batch], bands, scratch)
                 if len(bands):
                     on_whole_bands(bands, results)
@@ -171,7 +190,8 @@ def sum_squares(
 ) -> Complex:
     """The field Σ w |ψ|², or Σ w |∇ψ|². Of ranks that divide a sphere, each gets the sum over some of the bands.
 
-    For spheres that use an inversion centre the result has a spurious odd part, which symmetrisation removes.
+    Spinors in a magnet give four rows. For spheres that use an inversion centre the result has a spurious odd
+    part, which symmetrisation removes.
     """
     by_share: list[dict[tuple[type, int], tuple[Kernel, Array]]] = [{} for _ in range(team.size)]
 
@@ -205,10 +225,11 @@ def sum_squares(
     for key, (kernel, total) in (item for other in others for item in other.items()):
         if totals.setdefault(key, (kernel, total))[1] is not total:
             totals[key][1][...] += total
-    values = np.zeros(transforms.shape)
+    values = np.zeros((transforms.rows, *transforms.shape))
     for (_, sign), (kernel, total) in totals.items():
         (np.add if sign > 0 else np.subtract)(values, transforms.from_kernel_order(kernel.collect(total)), out=values)
-    return grid.to_fourier(values, team) * (np.conj(transforms.phases(grid)) / grid.volume)
+    factors = np.conj(transforms.phases(grid)) / grid.volume
+    return _stacked([grid.to_fourier(row, team) * factors for row in values])
 
 
 def derivatives(sphere: Sphere, rows: Array) -> Iterator[Array]:
@@ -224,9 +245,14 @@ def _whole_bands(sets: Sequence[Weighted], scratch: Scratch) -> Iterator[Sequenc
     for sphere, rows, weights in (item for item in sets if item[0].distribution.is_divided):
         chosen = np.flatnonzero(weights)
         for batch, own in sphere.distribution.batches(len(chosen), rows.itemsize):
-            bands = np.empty((len(chosen[own]), len(sphere.whole)), rows.dtype)
+            bands = np.empty((len(chosen[own]), sphere.whole.width), rows.dtype)
             sphere.distribution.to_bands(rows[chosen[batch]], bands, scratch)
             yield [(sphere.whole, bands, weights[chosen[own]])]
+
+
+def _stacked(rows: list[Array]) -> Array:
+    """A single row has no axis of its own."""
+    return rows[0] if len(rows) == 1 else np.array(rows)
 
 
 def _paired(sphere: Sphere, rows: Array) -> Array:

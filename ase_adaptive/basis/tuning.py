@@ -7,6 +7,7 @@ import math
 import os
 import time
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -31,9 +32,10 @@ MARGIN = 1.1
 
 
 def fastest_transforms(
-    grid: Grid, spheres: Sequence[Sphere], shape: Shape, exact_shape: bool, orbitals: int, single: bool
+    grid: Grid, spheres: Sequence[Sphere], shape: Shape, exact_shape: bool, orbitals: int, single: bool, rows: int = 1
 ) -> Transforms:
-    """``orbitals`` is their number at all k-points together."""
+    """``orbitals`` is their number at all k-points together, and ``rows`` that of the potential which each feels."""
+    made = partial(Transforms, spheres, shape, exact_shape=exact_shape, rows=rows)
     if fixed := os.environ.get(SWITCH, "").lower():
         if fixed not in METHODS:
             raise BadInput(f"{SWITCH} is {fixed!r}; it must be one of {', '.join(METHODS)}, or unset.")
@@ -43,16 +45,16 @@ def fastest_transforms(
             )
         if fixed in ("hybrid", "fftw") and not _has_fftw():
             raise MissingLibrary(f"{SWITCH}={fixed} needs the pyFFTW package: pip install pyfftw, or unset it.")
-        return Transforms(spheres, shape, fixed, exact_shape)
+        return made(fixed)
     if orbitals * math.prod(shape) >= WORTH_COMPILING and can_compile() and _suits_compiled(shape, exact_shape):
-        return Transforms(spheres, shape, "compiled", exact_shape)
+        return made("compiled")
     if orbitals * math.prod(shape) < WORTH_TIMING:
-        return Transforms(spheres, shape, "matrix", exact_shape)
+        return made("matrix")
     typical = spheres[len(spheres) // 2]
     blas = os.environ.get("OPENBLAS_CORETYPE")
     key = processor_name(), blas, np.__version__, __version__, sorted(shape), exact_shape, typical.form.value, single
     path = cache_directory() / "transforms" / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:24]}.json"
-    candidates = {method: Transforms(spheres, shape, method, exact_shape, measure=True) for method in TIMED}
+    candidates = {method: made(method, measure=True) for method in TIMED}
     method = _recall(path)
     if method is None and not _has_fftw():  # not remembered, since another installation may share the cache
         method = "matrix"
@@ -79,8 +81,8 @@ def _has_fftw() -> bool:
 
 
 def _seconds(transforms: Transforms, grid: Grid, sphere: Sphere, single: bool) -> float:
-    potential, scratch = LocalPotential(transforms, grid, np.ones(len(grid), complex)), Scratch()
-    rows: Array = np.ones((4, len(sphere)), sphere.dtype(single))
+    potential, scratch = LocalPotential(transforms, grid, np.ones((transforms.rows, len(grid)), complex)), Scratch()
+    rows: Array = np.ones((4, sphere.width), sphere.dtype(single))
     out, times = np.empty_like(rows), []
     for _ in range(4):
         start = time.perf_counter()

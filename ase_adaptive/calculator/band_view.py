@@ -31,7 +31,7 @@ class BandView:
         """With no ``kpts``, those of the SCF."""
         model, state = solution.model, solution.state
         self._filling, self._scf_bands = model.filling, state.bands
-        self.on_scf_points = kpts is None and (symmetry or len(model.symmetry) == 1)
+        self.on_scf_points = kpts is None and (symmetry or model.symmetry.is_trivial)
         self.path: BandPath | None = None
         count = nbands or model.filling.bands
         if self.on_scf_points:
@@ -45,7 +45,9 @@ class BandView:
             points = choice.points
         else:
             self.path, points = choice.path, np.array(choice.path.kpts)
-        count = count or max(state.bands.count, math.ceil(model.filling.electrons / 2) + EMPTY_BANDS)
+        count = count or max(
+            state.bands.count, (math.ceil(model.filling.electrons / 2) + EMPTY_BANDS) * model.filling.components
+        )
         self.spectrum = _for_functional(Spectrum.elsewhere(model, state, points, count, symmetry), solution)
 
     @cached_property

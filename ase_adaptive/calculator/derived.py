@@ -47,7 +47,7 @@ class Derived:
             "energy": float((solution.energy + energy) * Hartree),
             "free_energy": float((solution.state.energy + energy) * Hartree),
             "forces": (solution.forces + forces) * (Hartree / Bohr),
-            "magmom": float(solution.moments.sum()),
+            "magmom": solution.moments.sum(axis=0) if solution.moments.ndim > 1 else float(solution.moments.sum()),
             "magmoms": solution.moments.copy(),
         }
         if with_stress or "stress" in solution.computed:

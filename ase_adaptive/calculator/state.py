@@ -237,22 +237,21 @@ class CalculatorState:
         resuming = saved is not None and self._resume(saved, plan)
         if resuming and saved and np.allclose(saved.atoms.cell, atoms.cell, rtol=0, atol=reuse.SAME_GEOMETRY):
             plan = self.plan(atoms, keywords)  # with the mesh and grid that the interrupted job held
-        if (plan.settings.warm_start or resuming) and reuse.warm_start_serves(
-            self._previous, plan, self._without_moments
-        ):
-            plan = on_branch_of(self._previous, plan)
+        previous, is_warm = self._previous, plan.settings.warm_start or resuming
+        alignment = reuse.alignment(previous, plan) if is_warm and self._without_moments is None else None
+        if is_warm := is_warm and bool(alignment or reuse.warm_start_serves(previous, plan, self._without_moments)):
+            plan = on_branch_of(previous, plan)
         self._set_latest(None)
         self._physics, self._resolved = reuse.physics(keywords), resolved_parameters(plan)
         self._log.plan(plan)
         check_memory(plan)
-        previous = self._previous
         if previous is None or previous.settings != plan.settings or not reuse.same_electrons(previous, plan):
             self._warned = set()
         self._warn_once(list(plan.warnings))
-        if not (plan.settings.warm_start or resuming) or not reuse.warm_start_serves(
-            previous, plan, self._without_moments
-        ):
+        if not is_warm:
             self._warm, self._without_moments = WarmStart(), None
+        elif alignment:
+            self._warm = alignment.warm_start(self._warm, plan.choices.bands)
         self._previous = plan
         return plan
 

@@ -33,6 +33,7 @@ HELP = {
     "nbands": "bands for each k-point and spin",
     "charge": "electrons removed",
     "spinpol": "true, false, or auto to guess moments; by default true if any initial moment is not zero",
+    "spinorbit": "true for spin-orbit coupling; false for the scalar part of fully relativistic files",
     "fixmagmom": "true, or the total moment to hold",
     "electrostatics": "auto (default), periodic, dipole or isolated",
     "hubbard": "U in eV, as in Ni=6 or Ni=6,O:2p=4",

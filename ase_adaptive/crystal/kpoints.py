@@ -45,10 +45,10 @@ class Mesh:
         return self._on_indices(rotation) is not None
 
     def reduced(self, rotations: Integers) -> KPoints:
-        """One point of each star under the rotations and time reversal."""
+        """One point of each star under a group, such as ``Symmetry.k_rotations``."""
         last = np.arange(math.prod(self.size)).reshape(self.size)
         indices = np.indices(self.size, sparse=True)
-        for rotation in np.unique(np.concatenate([rotations, -rotations]), axis=0):
+        for rotation in np.unique(rotations, axis=0):
             if (mapping := self._on_indices(rotation)) is not None:
                 # Most entries of the matrix are zero, so each new index varies along few axes and takes little room.
                 x, y, z = (

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ase_adaptive.crystal.magnetic_group import MagneticOrder, SpinOperations
 from ase_adaptive.crystal.space_group import space_group
 from ase_adaptive.crystal.structure import Structure, nearest_image
 from ase_adaptive.numerics.arrays import Array, Integers, Real
@@ -15,7 +16,10 @@ TOLERANCE = 1.89e-5  # 1e-5 Å
 
 @dataclass(frozen=True, eq=False)
 class Symmetry:
-    """Operations x → R x + t on reduced coordinates: one for each rotation, times the pure shifts of a supercell."""
+    """Operations x → R x + t on reduced coordinates: one for each rotation, times the pure shifts of a supercell.
+
+    With spinors, a rotation comes once for each way in which it can turn the spin, and the shifts keep the spin.
+    """
 
     cell: Real
     rotations: Integers
@@ -24,18 +28,39 @@ class Symmetry:
     shifts: Real
     shift_images: Integers
     found: int = 1  # operations of the crystal itself
+    spin: SpinOperations | None = None  # only for spinors
 
     def __len__(self) -> int:
         return len(self.rotations) * len(self.shifts)
 
+    @property
+    def is_trivial(self) -> bool:
+        """Whether it leaves every density as it is."""
+        return len(self) == 1 and (self.spin is None or len(self.spin.alone) == 1)
+
     @cached_property
     def cartesian_rotations(self) -> Real:
-        return self.cell.T @ self.rotations @ np.linalg.inv(self.cell.T)
+        return _cartesian(self.rotations, self.cell)
+
+    @property
+    def k_rotations(self) -> Integers:
+        """k is equivalent to k times each. One that reverses time also reverses k."""
+        if self.spin is None:
+            return np.concatenate([self.rotations, -self.rotations])
+        signs = np.sign(np.linalg.det(self.spin.alone[:, None] @ self.spin.rotations)).astype(np.intp)
+        return (signs[..., None, None] * self.rotations).reshape(-1, 3, 3)
+
+    def subgroup(self, kept: Array) -> "Symmetry":
+        """With only some of the rotations."""
+        rotations, translations, images = self.rotations[kept], self.translations[kept], self.images[kept]
+        spin = self.spin and self.spin.subset(kept)
+        return replace(self, rotations=rotations, translations=translations, images=images, spin=spin)
 
     @cached_property
     def inversion_centre(self) -> Real | None:
+        """One that makes the orbitals real, which spinors never are."""
         inversions = np.flatnonzero((self.rotations == -np.eye(3)).all(axis=(1, 2)))
-        return self.translations[inversions[0]] / 2 if len(inversions) else None
+        return self.translations[inversions[0]] / 2 if len(inversions) and self.spin is None else None
 
     @cached_property
     def names(self) -> Integers:
@@ -52,6 +77,10 @@ class Symmetry:
         vectors = vectors[self.shift_images].mean(axis=0)
         return (vectors[self.images] @ self.cartesian_rotations).mean(axis=0)
 
+    def average_matrices(self, images: Real) -> Real:
+        """From on-site matrices of shape (row, operation, ..., i, j), each turned back in space, to their mean."""
+        return images.mean(axis=1) if self.spin is None or len(images) == 1 else self.spin.average_matrices(images)
+
     @cached_property
     def forbids_forces(self) -> bool:
         """But for one that is the same on all atoms."""
@@ -63,9 +92,13 @@ class Symmetry:
         return (rotations.transpose(0, 2, 1) @ (tensor + tensor.T) @ rotations).mean(axis=0) / 2
 
 
-def no_symmetry(structure: Structure) -> Symmetry:
+def no_symmetry(structure: Structure, spin: SpinOperations | MagneticOrder | None = None) -> Symmetry:
+    """Time reversal stays where it holds."""
     same = np.arange(len(structure))[None]
-    return Symmetry(structure.cell, np.eye(3, dtype=np.intp)[None], np.zeros((1, 3)), same, np.zeros((1, 3)), same)
+    identity, zero = np.eye(3, dtype=np.intp)[None], np.zeros((1, 3))
+    return Symmetry(
+        structure.cell, identity, zero, same, zero, same, spin=None if spin is None else spin.without_the_crystal()
+    )
 
 
 def find_symmetry(
@@ -75,11 +108,12 @@ def find_symmetry(
     keeps: Callable[[Integers], bool],
     cuts: Mapping[int, float] | None = None,
     subgroup: Integers | None = None,
+    order: MagneticOrder | None = None,
 ) -> tuple[Symmetry, Structure]:
     """The operations that respect the labels and the grid and whose rotation ``keeps`` allows.
 
     ``cuts`` has the axes along which the structure has no images, each with the reduced coordinate at which it ends.
-    With a ``subgroup``, only operations that have one of those ``names`` are used.
+    With a ``subgroup``, only operations that have one of those ``names`` are used. Spinors have a magnetic ``order``.
 
     Also returns the structure made exactly symmetric. Otherwise a deviation within the tolerance would enter the
     sum over irreducible k-points at first order.
@@ -87,14 +121,14 @@ def find_symmetry(
     numbering = {label: number for number, label in enumerate(dict.fromkeys(labels))}
     kinds = np.array([numbering[label] for label in labels])
     for tolerance in (TOLERANCE, TOLERANCE / 30):  # on the edge of a tolerance the operations may not form a group
-        symmetry = _search(structure, kinds, np.array(grid_shape), keeps, cuts or {}, subgroup, tolerance)
-        if symmetry is not None and len(symmetry) == 1:
-            return symmetry, structure
-        if symmetry is not None:
-            ideal = _idealised(structure, symmetry)
-            if _misfit(ideal, symmetry) < 1e-10:
-                return replace(symmetry, cell=ideal.cell), ideal
-    return no_symmetry(structure), structure
+        symmetry = _search(structure, kinds, np.array(grid_shape), keeps, cuts or {}, subgroup, order, tolerance)
+        if symmetry is None:
+            continue
+        ideal = structure if len(symmetry) == 1 else _idealised(structure, symmetry)
+        spin = order.operations(_cartesian(symmetry.rotations, ideal.cell), symmetry.images) if order else None
+        if (spin is None) == (order is None) and (ideal is structure or _misfit(ideal, symmetry) < 1e-10):
+            return replace(symmetry, cell=ideal.cell, spin=spin), ideal
+    return no_symmetry(structure, order), structure
 
 
 def _search(
@@ -104,9 +138,16 @@ def _search(
     keeps: Callable[[Integers], bool],
     cuts: Mapping[int, float],
     subgroup: Integers | None,
+    order: MagneticOrder | None,
     tolerance: float,
 ) -> Symmetry | None:
     rotations, found = space_group(structure.cell, structure.positions % 1, kinds, tolerance)
+    # Operations with the same pattern do the same to the moments. That of the identity is zero.
+    patterns = np.zeros((len(rotations), 1), np.intp)
+    if order is not None:
+        images = _images(structure, rotations, found)
+        kept = order.is_kept(_cartesian(rotations, structure.cell), images)
+        rotations, found, patterns = rotations[kept], found[kept], order.classes[images[kept]] - order.classes
     translations = np.rint(found * shape) / shape
     on_grid = np.linalg.norm((translations - found) @ structure.cell, axis=1) < 2 * tolerance
     on_grid &= (rotations * shape[:, None] % shape == 0).all(axis=(1, 2))
@@ -115,17 +156,27 @@ def _search(
         names = _names(rotations, _nearest(rotations @ structure.positions[0] + translations, structure))
         allowed = set(map(tuple, subgroup.tolist()))
         usable &= [tuple(name) in allowed for name in names.tolist()]
-    rotations, translations = rotations[usable], translations[usable]
-    shifts = translations[(rotations == np.eye(3)).all(axis=(1, 2))]
-    first = [i for i in np.sort(np.unique(rotations, axis=0, return_index=True)[1]) if keeps(rotations[i])]
+    rotations, translations, patterns = rotations[usable], translations[usable], patterns[usable]
+    shifts = translations[(rotations == np.eye(3)).all(axis=(1, 2)) & ~patterns.any(axis=1)]
+    distinct = np.unique(np.hstack([rotations.reshape(-1, 9), patterns]), axis=0, return_index=True)[1]
+    first = [i for i in np.sort(distinct) if keeps(rotations[i])]
     rotations, translations = rotations[first], translations[first]
-    products = (rotations[:, None] @ rotations).reshape(-1, 3, 3)
-    if not first or len(np.unique(products, axis=0)) != len(rotations):
+    point_group = np.unique(rotations, axis=0)
+    products = (point_group[:, None] @ point_group).reshape(-1, 3, 3)
+    if not first or len(np.unique(products, axis=0)) != len(point_group):
         return None
-    positions = structure.positions
-    images = np.array([_nearest(positions @ r.T + t, structure) for r, t in zip(rotations, translations, strict=True)])
-    shift_images = np.array([_nearest(positions + shift, structure) for shift in shifts])
+    images = _images(structure, rotations, translations)
+    shift_images = np.array([_nearest(structure.positions + shift, structure) for shift in shifts])
     return Symmetry(structure.cell, rotations, translations, images, shifts, shift_images, len(found))
+
+
+def _images(structure: Structure, rotations: Integers, translations: Real) -> Integers:
+    operations = zip(rotations, translations, strict=True)
+    return np.array([_nearest(structure.positions @ r.T + t, structure) for r, t in operations])
+
+
+def _cartesian(rotations: Integers, cell: Real) -> Real:
+    return cell.T @ rotations @ np.linalg.inv(cell.T)
 
 
 def _names(rotations: Integers, images_of_first: Integers) -> Integers:

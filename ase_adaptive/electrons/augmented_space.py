@@ -10,7 +10,7 @@ import numpy as np
 from ase_adaptive.electrons.hamiltonian import Hamiltonian
 from ase_adaptive.electrons.search_space import SearchSpace
 from ase_adaptive.numerics.arrays import Array, Real
-from ase_adaptive.numerics.linalg import combine, widened
+from ase_adaptive.numerics.linalg import widened
 from ase_adaptive.runtime.threads import Team
 
 
@@ -19,7 +19,8 @@ class AugmentedSpace(SearchSpace):
         assert operator.augmented is not None
         self._coupling, self._charges = operator.augmented.coupling, operator.augmented.charges
         self._projectors = operator.projectors_of(operator.augmented, guess.dtype)
-        shape, dtype = (len(self._projectors), len(storage)), widened(guess[:0]).dtype
+        self._sphere = operator.sphere
+        shape, dtype = (len(self._projectors) * self._sphere.components, len(storage)), widened(guess[:0]).dtype
         # For each vector: ⟨p|v⟩, q⟨p|v⟩ and b.
         self._amplitudes, self._charged, self._pending = np.zeros((3, *shape), dtype)
         super().__init__(operator, guess, storage, team)
@@ -67,11 +68,11 @@ class AugmentedSpace(SearchSpace):
         return self._pending[:, :known] @ coefficients + self._charged[:, :known] @ moved
 
     def _project(self, some: slice) -> Array:
-        amplitudes = self.distribution.overlaps(self._projectors, self._pairs[some, 0], self._team)
+        amplitudes = self._sphere.project(self._projectors, self._pairs[some, 0], self._team)
         self._amplitudes[:, some], self._charged[:, some] = amplitudes, self._charges @ amplitudes
         return amplitudes
 
     def _add_projectors(self, coefficients: Array, rows: Array) -> None:
         with self._team.scratch.lend(rows.shape, rows.dtype) as extra:
-            combine(coefficients, self._projectors, self._team, extra)
+            self._sphere.superpose(coefficients, self._projectors, self._team, extra)
             self._team.split(lambda some: np.add(rows[some], extra[some], out=rows[some]), len(rows))

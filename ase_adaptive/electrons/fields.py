@@ -16,7 +16,7 @@ ON_GRID = (TAU,)
 
 @dataclass(frozen=True, eq=False)
 class Fields:
-    """A density, or the potential that is conjugate to it. The first axis of each part is the spin."""
+    """A density, or the potential that is conjugate to it. The first axis of each part has the rows of ``pauli.py``."""
 
     smooth: Complex  # the component DENSITY: fields of the grid
     others: Mapping[str, Real] = field(default_factory=dict)  # the components that terms add, in the layout's order

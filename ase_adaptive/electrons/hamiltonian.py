@@ -1,15 +1,28 @@
-"""The Hamiltonian of one spin and k-point: diagonal in G, local in r, and separable."""
+"""The Hamiltonian of one spin channel and k-point: diagonal in G, local in r, and separable."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 
 from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.basis.transforms import LocalPotential
 from ase_adaptive.numerics.arrays import Array, Real
-from ase_adaptive.numerics.linalg import BlockDiagonal, combine
+from ase_adaptive.numerics.linalg import BlockDiagonal
 from ase_adaptive.runtime.threads import Team
+
+# A vector is a diagonal matrix.
+Coupling = Array | BlockDiagonal
+
+
+def coupled(coupling: Coupling, amplitudes: Array) -> Array:
+    return (
+        coupling[:, None] * amplitudes
+        if isinstance(coupling, np.ndarray) and coupling.ndim == 1
+        else coupling @ amplitudes
+    )
 
 
 @dataclass(frozen=True)
@@ -21,10 +34,10 @@ class Diagonal:
 
 @dataclass(frozen=True, eq=False)
 class Separable:
-    """Σ |row_i⟩ coupling_ij ⟨row_j|. A vector is a diagonal coupling."""
+    """Σ |row_i⟩ coupling_ij ⟨row_j|. For spinors the coupling is a matrix with spin."""
 
     rows: Callable[[np.dtype], Array]
-    coupling: Array
+    coupling: Coupling
     may_be_on_grid: bool = False  # if a local potential carries projectors, they are these
 
 
@@ -35,6 +48,9 @@ class Augmented:
     rows: Callable[[np.dtype], Array]
     coupling: BlockDiagonal
     charges: BlockDiagonal
+
+    def __add__(self, other: "Augmented") -> "Augmented":
+        return replace(self, coupling=self.coupling + other.coupling)
 
 
 Part = Diagonal | Separable | Augmented
@@ -54,9 +70,11 @@ class Hamiltonian:
     ) -> None:
         self.sphere, self.coarse_dtype, self._team = sphere, coarse_dtype, team
         self._local, self._coarse_local = local, coarse_local
-        self.kinetic: Real = np.sum([part.values for part in parts if isinstance(part, Diagonal)], axis=0)
+        diagonal = np.sum([part.values for part in parts if isinstance(part, Diagonal)], axis=0)
+        self.kinetic: Real = np.tile(diagonal, sphere.components)
         self._separable = [part for part in parts if isinstance(part, Separable)]
-        self.augmented = next((part for part in parts if isinstance(part, Augmented)), None)
+        augmented = [part for part in parts if isinstance(part, Augmented)]
+        self.augmented = reduce(add, augmented) if augmented else None
         self._projectors: dict[tuple[Separable | Augmented, np.dtype], Array] = {}
 
     def add(self, part: Separable) -> None:
@@ -67,8 +85,8 @@ class Hamiltonian:
         self.apply_exact(rows, out)
         if self.augmented:
             projectors = self.projectors_of(self.augmented, rows.dtype)
-            amplitudes = self.sphere.distribution.overlaps(projectors, rows, self._team)
-            out += combine(self.augmented.coupling @ amplitudes, projectors, self._team)
+            amplitudes = self.sphere.project(projectors, rows, self._team)
+            out += self.sphere.superpose(self.augmented.coupling @ amplitudes, projectors, self._team)
 
     def apply_exact(self, rows: Array, out: Array) -> None:
         """Without the augmented part, which the eigensolver applies together with the overlap."""
@@ -102,9 +120,8 @@ class Hamiltonian:
                 if part.may_be_on_grid and local.projectors:
                     continue
                 projectors = self.projectors_of(part, rows.dtype)
-                amplitudes = distribution.overlaps(projectors, rows, team)
-                coupled = part.coupling[:, None] * amplitudes if part.coupling.ndim == 1 else part.coupling @ amplitudes
-                combine(coupled, projectors, team, extra)
+                amplitudes = self.sphere.project(projectors, rows, team)
+                self.sphere.superpose(coupled(part.coupling, amplitudes), projectors, team, extra)
                 team.split(lambda some: np.add(out[some], extra[some], out=out[some]), len(rows))
 
     def projectors_of(self, part: Separable | Augmented, dtype: np.dtype) -> Array:

@@ -29,6 +29,7 @@ class Filling:
     smearing: Smearing | None
     moment: float | None = None  # fixed
     bands: int | None = None  # only so many may hold electrons
+    components: int = 1  # of an orbital. A spinor holds one electron.
 
     @property
     def is_monotonic(self) -> bool:
@@ -51,14 +52,15 @@ class Filling:
                 levels[channels] = level = fermi_level(self.smearing, energies, weights, count)
                 x = (energies - level) / self.smearing.width
                 filled = self.smearing.occupation(x)
-                minus_ts -= 2 / spins * self.smearing.width * float(weights @ self.smearing.entropy(x).sum(axis=(0, 2)))
+                entropy = float(weights @ self.smearing.entropy(x).sum(axis=(0, 2)))
+                minus_ts -= 2 / (spins * self.components) * self.smearing.width * entropy
             fractions[channels, :, : usable.shape[2]] = filled
         return Occupations(fractions, levels, minus_ts)
 
     def reservoirs(self, spins: int) -> list[tuple[slice, float]]:
         """The spin channels that share a Fermi level, and how many bands they fill together."""
         if self.moment is None:
-            return [(slice(None), self.electrons * spins / 2)]
+            return [(slice(None), self.electrons * spins * self.components / 2)]
         return [(slice(0, 1), (self.electrons + self.moment) / 2), (slice(1, 2), (self.electrons - self.moment) / 2)]
 
 

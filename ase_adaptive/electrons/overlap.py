@@ -42,7 +42,7 @@ class Overlap:
         if self.is_identity:
             return rows
         projectors = self.projectors.cached_rows(sphere, rows.dtype, team)
-        return rows + combine(self.charges @ sphere.distribution.overlaps(projectors, rows, team), projectors, team)
+        return rows + sphere.superpose(self.charges @ sphere.project(projectors, rows, team), projectors, team)
 
     def gram(self, sphere: Sphere, rows: Array, team: Team) -> Array:
         """⟨row_i|S|row_j⟩."""

@@ -11,7 +11,7 @@ from ase_adaptive.electrons.bands import Bands, Levels
 from ase_adaptive.electrons.eigensolver import Eigenpairs, davidson
 from ase_adaptive.electrons.hamiltonian import Hamiltonian
 from ase_adaptive.electrons.occupations import Filling, Occupations
-from ase_adaptive.electrons.starting_orbitals import ATOMIC_BLUR, atomic_orbitals, padded
+from ase_adaptive.electrons.starting_orbitals import ATOMIC_BLUR, atomic_orbitals, padded, with_each_spin
 from ase_adaptive.errors import NumericalFailure
 from ase_adaptive.numerics.arrays import Array, Real
 from ase_adaptive.runtime.threads import Team
@@ -87,7 +87,8 @@ class BandSolver:
             sphere, hamiltonian = self.basis.spheres[block.k], self.hamiltonian(block, team)
 
             def from_atoms(dtype: type) -> Array:
-                rows = atomic_orbitals(self.structure, count).rows(sphere, np.dtype(dtype), team)
+                functions = atomic_orbitals(self.structure, count // sphere.components)
+                rows = with_each_spin(functions.rows(sphere, np.dtype(dtype), team), sphere)
                 return padded(rows, sphere, count, block, ATOMIC_BLUR)
 
             if block in orbitals:
@@ -142,4 +143,5 @@ class BandSolver:
         negligible = 0.03 * tolerance * min(1, tolerance / SINGLE_PRECISION_TOLERANCE) ** 2 + 1e-12
         if top.max() < min(1e-3, negligible):
             return 0
-        return min(max(2, count // 20), min(len(sphere) for sphere in self.basis.whole_spheres) - count)
+        step = self.filling.components * max(2, count // (20 * self.filling.components))
+        return min(step, min(sphere.width for sphere in self.basis.whole_spheres) - count)

@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.numerics.arrays import Complex, Real
 from ase_adaptive.numerics.spherical_quadrature import gauss_product_rule
 
 
@@ -62,6 +62,14 @@ def gaunt_coefficients(lmax: int) -> Real:
     low = values[: (lmax + 1) ** 2]
     integrals = (low[:, None] * low * weights) @ values.T
     return np.where(abs(integrals) > 1e-12, integrals, 0.0)
+
+
+@cache
+def angular_momentum(l: int) -> Complex:
+    """⟨Y_m|L_a|Y_m′⟩ with L = −i r × ∇, of shape (3, 2l + 1, 2l + 1)."""
+    points, weights = gauss_product_rule(2 * l)
+    turned = np.cross(points.T[:, None], solid_harmonic_gradients(l, points), axis=0)
+    return -1j * (weights * solid_harmonics(l, points)) @ turned.mT
 
 
 def degrees_up_to(lmax: int) -> np.ndarray:

@@ -99,16 +99,24 @@ def newton_schulz_step(overlap: Array) -> Array:
 
 
 class BlockDiagonal:
-    """A real matrix made of square blocks. Each stack has the shape (block, size, size)."""
+    """A matrix made of square blocks. Each stack has the shape (block, size, size).
 
-    def __init__(self, stacks: Sequence[Real]) -> None:
-        self._stacks = stacks
+    If the columns that it multiplies are longer by a factor, it acts alike on each of so many components.
+    """
+
+    def __init__(self, stacks: Sequence[Array]) -> None:
+        self._stacks, self._size = stacks, sum(len(stack) * stack.shape[1] for stack in stacks)
+
+    def __add__(self, other: "BlockDiagonal") -> "BlockDiagonal":
+        return BlockDiagonal([a + b for a, b in zip(self._stacks, other._stacks, strict=True)])
 
     def __matmul__(self, columns: Array) -> Array:
-        columns = np.ascontiguousarray(widened(columns))
-        result, start = np.empty_like(columns), 0
+        if not columns.size:
+            return widened(columns)
+        source = np.ascontiguousarray(widened(columns)).reshape(self._size, -1)
+        result, start = np.empty_like(source), 0
         for stack in self._stacks:
             rows, shape = slice(start, start := start + len(stack) * stack.shape[1]), (*stack.shape[:2], -1)
-            if columns.size:
-                np.matmul(stack, columns[rows].view(float).reshape(shape), out=result[rows].view(float).reshape(shape))
-        return result
+            given, out = (array[rows].view(stack.dtype).reshape(shape) for array in (source, result))
+            np.matmul(stack, given, out=out)
+        return result.reshape(columns.shape)

@@ -51,6 +51,7 @@ KEYWORDS = {
     "nbands": Keyword(None, optional(values.integer), MAGNETISM),
     "charge": Keyword(0.0, values.number),
     "spinpol": Keyword(None, optional(values.flag_or_auto)),
+    "spinorbit": Keyword(None, optional(values.flag), MAGNETISM),
     "fixmagmom": Keyword(False, physics.fixmagmom),
     "electrostatics": Keyword("auto", partial(values.choice, names=("auto", "periodic", "dipole", "isolated"))),
     "hubbard": Keyword(None, optional(physics.hubbard), MAGNETISM),

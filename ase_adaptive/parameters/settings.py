@@ -58,6 +58,7 @@ class Settings:
     nbands: int | None
     charge: float
     spinpol: bool | Literal["auto"] | None  # a plan's is never "auto"
+    spinorbit: bool | None  # False also accepts fully relativistic files
     fixmagmom: bool | float  # test it with `is False`: 0.0 holds the moment at zero
     electrostatics: Literal["auto", "periodic", "dipole", "isolated"]
     hubbard: tuple[HubbardSetting, ...]

@@ -38,7 +38,10 @@ _FOREIGN = {
     "eigensolver algo diagonalization": "The eigensolver has no settings.",
     "tstress tprnfor properties": "Forces and stress need no keyword: ask the atoms for them.",
     "ibrion nsw isif ediffg calculation": "Move the atoms with ASE's optimisers, filters and dynamics.",
-    "lsorbit lspinorb noncolin lnoncollinear soc": "Only collinear spin without spin-orbit coupling is implemented.",
+    "lsorbit lspinorb soc spin_orbit so_psp pawspnorb": "Use spinorbit=True.",
+    "noncolin noncollinear lnoncollinear nspinor nspden saxis angle1 angle2": (
+        "Give the atoms vectors as initial moments, with atoms.set_initial_magnetic_moments(...)."
+    ),
     "lsol eb_k solvent solvation cavity": "Implicit solvation is not implemented.",
     "lhfcalc hfscreen aexx exx_fraction screening_parameter nqx1 nqx2 nqx3 nkred ecutfock exxdiv_treatment": (
         "Use xc='HSE06' or 'PBE0', and exchange for a dict of fraction, omega, qpts, ecut and singularity."

@@ -53,7 +53,7 @@ def _extra_terms(plan: Plan, sites: Sites) -> Iterator[Term]:
     if choices.dipole_axis is not None:
         yield DipoleLayer(sites, choices.dipole_axis, choices.cuts[choices.dipole_axis])
     if choices.hubbard:
-        yield Hubbard(sites.structure, plan.crystal.symmetry, choices.hubbard)
+        yield Hubbard(sites.structure, plan.crystal.symmetry, choices.hubbard, choices.spin)
 
 
 def _basis(plan: Plan, team: Team, earlier: Basis | None) -> Basis:

@@ -41,10 +41,10 @@ def check_atoms(atoms: Atoms | None) -> None:
     _check_finite(atoms)
     _check_extent(atoms)
     _check_species(atoms)
-    if atoms.get_initial_magnetic_moments().ndim > 1:
+    if (shape := atoms.get_initial_magnetic_moments().shape[1:]) not in ((), (3,)):
         raise CalculatorSetupError(
-            "The initial magnetic moments are vectors, and only collinear spin is implemented. Clear them with "
-            "atoms.set_initial_magnetic_moments(None), then set one signed number for each atom."
+            f"Each initial magnetic moment has the shape {shape}. Clear them with "
+            "atoms.set_initial_magnetic_moments(None), then set one signed number or one vector for each atom."
         )
     _check_overlap(atoms.positions, _compact_cell(atoms))
 

@@ -7,6 +7,7 @@ from ase import Atoms
 from ase.units import Bohr
 
 from ase_adaptive.crystal.kpoints import KPoints, Mesh, listed
+from ase_adaptive.crystal.magnetic_group import MagneticOrder
 from ase_adaptive.crystal.structure import Structure
 from ase_adaptive.crystal.symmetry import Symmetry, find_symmetry, no_symmetry
 from ase_adaptive.numerics.arrays import Integers
@@ -31,15 +32,19 @@ def analyse(atoms: Atoms, settings: Settings, choices: Choices, subgroup: Intege
     """Allocates nothing large."""
     cell = atoms.cell.array / Bohr
     structure = Structure(cell, np.linalg.solve(atoms.cell.array.T, atoms.positions.T).T, choices.pseudos)
+    order = MagneticOrder(choices.moments, choices.spin.spin_orbit) if choices.spin.has_spinors else None
+    symmetry = no_symmetry(structure, order)
     if isinstance(choices.kpts, PointList):
-        return Crystal(structure, no_symmetry(structure), listed(choices.kpts.points))
-    mesh, symmetry = Mesh(choices.kpts.size, choices.kpts.offset), no_symmetry(structure)
+        return Crystal(structure, symmetry, listed(choices.kpts.points))
+    mesh = Mesh(choices.kpts.size, choices.kpts.offset)
     if settings.symmetry:
-        labels = list(zip(choices.pseudos, choices.moments.tolist(), hubbard_labels(choices), strict=True))
+        # An operation may turn a vector moment, but must keep a collinear one.
+        moments = np.zeros(len(atoms)) if order else choices.moments
+        labels = list(zip(choices.pseudos, moments.tolist(), hubbard_labels(choices), strict=True))
         meshes = [mesh, *([Mesh.through_gamma(choices.exchange.mesh)] if choices.exchange else [])]
 
         def keeps(rotation: Integers) -> bool:
             return all(one.is_kept_by(rotation) for one in meshes)
 
-        symmetry, structure = find_symmetry(structure, labels, choices.shape, keeps, choices.cuts, subgroup)
-    return Crystal(structure, symmetry, mesh.reduced(symmetry.rotations))
+        symmetry, structure = find_symmetry(structure, labels, choices.shape, keeps, choices.cuts, subgroup, order)
+    return Crystal(structure, symmetry, mesh.reduced(symmetry.k_rotations))

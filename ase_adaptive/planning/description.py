@@ -14,6 +14,7 @@ from ase_adaptive.planning.sampling import MeshChoice
 from ase_adaptive.planning.sizes import rank_groups
 from ase_adaptive.pseudo.cutoff import pulay_pressure
 from ase_adaptive.pseudo.library import protocol_picks, source_notes
+from ase_adaptive.pseudo.spin_orbit import has_spin_orbit
 from ase_adaptive.xc import get_functional
 from ase_adaptive.xc.builtin import with_published_digits
 
@@ -97,7 +98,8 @@ def _sampling(plan: Plan) -> Rows:
     real = "; an inversion centre makes all orbitals real" if symmetry.inversion_centre is not None else ""
     if lost and plan.branch.operations is not None:
         lost = f" of {symmetry.found}, as far as the state that ground_state=True found keeps them"
-    yield "Symmetry", f"{_counted(len(symmetry), 'operation')}{lost}{real}" if settings.symmetry else "off"
+    kind = " of the magnetic order" * bool(symmetry.spin and choices.moments.any())
+    yield "Symmetry", f"{_counted(len(symmetry), 'operation')}{kind}{lost}{real}" if settings.symmetry else "off"
 
 
 def _exchange(plan: Plan) -> Rows:
@@ -120,10 +122,7 @@ def _electrons(plan: Plan) -> Rows:
     yield "Occupations", "whole" if smearing is None else f"{smearing.name} smearing, {smearing.width:g} eV"
     growing = f"{choices.bands}, and more if the top one fills"
     yield "Bands", f"{settings.nbands}, as given" if settings.nbands else growing
-    if choices.spin.densities == 2:
-        fixed = "" if choices.filling.moment is None else f", held at {choices.filling.moment:g}"
-        guessed = ", guessed from the elements" * bool(choices.moments.any() and not has_own_moments(plan.atoms))
-        yield "Spin", f"collinear, from a moment of {choices.moments.sum():g} μB{guessed}{fixed}"
+    yield from _spin(plan)
     if choices.electrostatics != "periodic":
         axis = choices.dipole_axis
         yield "Electrostatics", "isolated" if axis is None else f"dipole correction along axis {axis}"
@@ -132,6 +131,24 @@ def _electrons(plan: Plan) -> Rows:
         yield "Hubbard U", ", ".join(sites) or "none, since hubbard gives none to any of these atoms"
     if settings.dispersion:
         yield "Dispersion", f"{settings.dispersion}, added to the results, but not to the energies below"
+
+
+def _spin(plan: Plan) -> Rows:
+    choices, spin = plan.choices, plan.choices.spin
+    guessed = ", guessed from the elements" * bool(choices.moments.any() and not has_own_moments(plan.atoms))
+    if spin.channels == 2:
+        fixed = "" if choices.filling.moment is None else f", held at {choices.filling.moment:g}"
+        yield "Spin", f"collinear, from a moment of {choices.moments.sum():g} μB{guessed}{fixed}"
+    elif choices.moments.any():
+        total = ", ".join(f"{part:z.3f}" for part in choices.moments.sum(axis=0))
+        yield "Spin", f"non-collinear, from a moment of ({total}) μB{guessed}"
+    elif spin.has_spinors:
+        yield "Spin", "spinors with time reversal, and so no moments"
+    if spin.spin_orbit:
+        names = {pseudo: pseudo.symbol for pseudo in choices.pseudos}
+        names = {p: f"{s} ({p.name})" if list(names.values()).count(s) > 1 else s for p, s in names.items()}
+        felt, scalar = (", ".join(s for p, s in names.items() if has_spin_orbit(p) == has) for has in (True, False))
+        yield "Spin-orbit", f"felt by {felt}" + f"; not by {scalar}, whose data set lacks it" * bool(scalar)
 
 
 def _running(plan: Plan) -> Rows:

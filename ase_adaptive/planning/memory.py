@@ -64,7 +64,7 @@ def _held(s: Sizes, scheme: Scheme) -> dict[str, float]:
     return {
         # Of the last accepted step, and of the trial.
         "orbitals": 2 * s.orbitals,
-        "projectors": min(_all_projectors(s), max(PROJECTOR_BYTES, _projectors(s) * s.row)),
+        "projectors": min(_all_projectors(s), max(PROJECTOR_BYTES, _projectors(s) * s.projector_row)),
         "cache": min(_form_factors(s) + _kept_multipoles(s), CACHE_BYTES),
         "compiler": COMPILER * (s.compiled or s.q_points > 0 or (s.kinds > 1 and bool(s.multipoles))),
         "data sets": PER_DATA_SET * len(s.multipoles),
@@ -93,11 +93,11 @@ def _held(s: Sizes, scheme: Scheme) -> dict[str, float]:
 
 def _phases(s: Sizes) -> dict[str, float]:
     """The temporaries of each."""
-    uncached = _projectors(s) * s.row if _all_projectors(s) > PROJECTOR_BYTES and s.kpoints > 1 else 0
+    uncached = _projectors(s) * s.projector_row if _all_projectors(s) > PROJECTOR_BYTES and s.kpoints > 1 else 0
     # The overlaps with H, the frame, the small H, and the workspace of its diagonalisation.
     small_matrices = 8 * 8 * s.most_parts * min(_search_space(s), s.plane_waves) ** 2
     # Three tables of the search vectors' amplitudes on the ultrasoft and PAW projectors, and one product of them.
-    small_matrices += 4 * 8 * s.most_parts * s.augmented_projectors * _search_space(s)
+    small_matrices += 4 * 8 * s.most_parts * s.spin.components * s.augmented_projectors * _search_space(s)
     # Twice as many starting orbitals as bands, and a padded copy of them.
     solver = 4 * s.bands * s.row + small_matrices + uncached
     # The energy of orbitals in single precision is evaluated on a copy in double.
@@ -107,9 +107,9 @@ def _phases(s: Sizes) -> dict[str, float]:
     forms = (2 * max(rows for _, rows in s.projectors) + 64) * 8 * s.plane_waves / s.group
     return {
         "diagonalisation": s.solvers * solver + s.kinds * s.spin.densities * (1 + s.most_parts) * s.products,
-        "density": copy + in_a_block + (s.threads * s.most_parts + 3) * s.products,
+        "density": copy + in_a_block + (s.threads * s.most_parts + 3) * s.spin.rows_per_channel * s.products,
         "exchange and correlation": copy + s.threads * (2 * s.values + s.field) + 4 * s.vector,
-        "forces and stress": s.solvers * forms + s.threads * _projectors_at_once(s) * s.row,
+        "forces and stress": s.solvers * forms + s.threads * _projectors_at_once(s) * s.projector_row,
         "Lanczos": 3 * USUAL_MODES * s.response_share * s.vector,
         # A spectrum and its product with W, and the source and the result of one pass of the FFT.
         "isolation": 4 * s.isolation,
@@ -121,9 +121,10 @@ def _response(s: Sizes) -> float:
     # Its grid and filters, the modes, and in real space the states, the polarisability and the kernel.
     own = 8 * s.field + 2 * USUAL_MODES * s.vector + 2 * s.spin.densities * s.values
     # In single precision: the densities of the levels, and each species' shells and each atom's phases.
-    levels = s.blocks * min(most_levels(s.compact_orbitals), s.bands)
+    levels = s.blocks * s.spin.rows_per_channel * min(s.spin.components * most_levels(s.compact_orbitals), s.bands)
     atoms = sum(3 * atoms + SHELL_MULTIPOLES for atoms, _ in s.projectors) if s.shell_orbitals or s.multipoles else 0
-    amplitudes = 24 * s.blocks * s.shell_orbitals * (s.shell_orbitals + s.bands)
+    orbitals = s.spin.components * s.shell_orbitals
+    amplitudes = 24 * s.blocks * orbitals * (orbitals + s.bands)
     return s.response_share * (own + (levels + atoms) * s.field / 2) + amplitudes
 
 
@@ -175,7 +176,7 @@ def _of_threads(s: Sizes) -> float:
         kernel = s.products * (0.5 + 3.2 * (_projectors(s) - s.augmented_projectors > MANY_PROJECTORS))
     # Projectors are built anew for the copy in double precision, a group at a time.
     groups = sum(-(-atoms * rows // ROWS_AT_ONCE) for atoms, rows in s.projectors) * s.blocks
-    projectors = min(s.threads, groups) * _projectors_at_once(s) * s.double_row if s.single else 0
+    projectors = min(s.threads, groups) * _projectors_at_once(s) * 2 * s.projector_row if s.single else 0
     conjugates = s.solvers * s.bands * s.double_row if s.most_parts == 2 else 0
     # Corrections and H on them, in single precision. Any thread may come to lead one of several blocks.
     narrowed = (s.threads if s.blocks > 1 else 1) * s.bands * s.row if s.mixed and not s.single else 0
@@ -218,4 +219,10 @@ def _form_factors(s: Sizes) -> float:
 
 def _all_projectors(s: Sizes) -> float:
     """Bytes. Corrections to orbitals in double precision still use projectors in single."""
-    return -(-s.blocks // s.spin.channels) * _projectors(s) * s.mean_row * (1.5 if s.mixed and not s.single else 1)
+    return (
+        -(-s.blocks // s.spin.channels)
+        * _projectors(s)
+        * s.mean_row
+        / s.spin.components
+        * (1.5 if s.mixed and not s.single else 1)
+    )

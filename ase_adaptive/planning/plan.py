@@ -18,6 +18,7 @@ from ase_adaptive.planning.crystal import Crystal, analyse
 from ase_adaptive.planning.memory import LEAST_BYTES_PER_POINT, Peaks, estimate_memory
 from ase_adaptive.planning.sampling import PointList
 from ase_adaptive.planning.sizes import sizes_of
+from ase_adaptive.planning.spinors import check_spinors
 from ase_adaptive.planning.suggestions import with_suggestions
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.pseudo.library import Request, load_pseudopotentials
@@ -78,6 +79,7 @@ def make_plan(
     ``kept`` are the automatic choices of an earlier cell, and ``files`` the pseudopotentials that have been read.
     """
     check_atoms(atoms)
+    check_spinors(atoms, settings)
     pseudos = load_pseudopotentials(atoms.get_chemical_symbols(), settings.pseudopotentials, settings.xc, files)
     with_moments, settings = with_suggestions(atoms, settings, pseudos)
     choices = choose(with_moments, settings, pseudos, kept)

@@ -11,11 +11,14 @@ from ase import Atoms
 
 from ase_adaptive.basis.basis import Basis
 from ase_adaptive.basis.grid import held_radius
+from ase_adaptive.crystal.magnetic_group import MOMENT_TOLERANCE
 from ase_adaptive.crystal.structure import nearest_image
 from ase_adaptive.parameters import KEYWORDS, RUNTIME_KEYWORDS, Settings, Stale, completed
 from ase_adaptive.planning.choices import KeptChoices
 from ase_adaptive.planning.choices.discretisation import mesh_still_serves
 from ase_adaptive.planning.plan import Plan
+from ase_adaptive.pseudo.base import Pseudopotential
+from ase_adaptive.scf.from_collinear import Alignment
 from ase_adaptive.xc import get_functional
 
 # Å. Geometries this close are the same one: ASE itself overlooks changes in the last bits.
@@ -51,13 +54,28 @@ def same_electrons(before: Plan | None, now: Plan) -> bool:
         return False
     a, b = before.choices, now.choices
     return (
-        _same_atoms(before.atoms, now.atoms)
+        _same_components(before, now)
         and [pseudo.digest for pseudo in a.pseudos] == [pseudo.digest for pseudo in b.pseudos]
-        and (a.spin, a.filling.electrons, a.filling.moment) == (b.spin, b.filling.electrons, b.filling.moment)
+        and (a.spin.channels, a.spin.densities, a.filling.moment)
+        == (b.spin.channels, b.spin.densities, b.filling.moment)
         and np.array_equal(a.moments, b.moments)
-        and get_functional(before.settings.xc).uses_tau == get_functional(now.settings.xc).uses_tau
-        and [(site.atom, site.shell) for site in a.hubbard] == [(site.atom, site.shell) for site in b.hubbard]
     )
+
+
+def alignment(before: Plan | None, now: Plan) -> Alignment | None:
+    """How an earlier calculation without spinors can start this one with them, if its moments were the same."""
+    if before is None or before.choices.spin.has_spinors or not now.choices.spin.has_spinors:
+        return None
+    a, b = before.choices, now.choices
+    if not _same_components(before, now) or not all(map(_can_stand_in, a.pseudos, b.pseudos)):
+        return None
+    axis = a.moments @ b.moments if b.moments.any() else np.eye(3)[2]
+    axis /= np.linalg.norm(axis) or 1
+    # Users pass either the initial moments again or the computed ones, so only the directions are compared.
+    along, largest = b.moments @ axis, np.linalg.norm(b.moments, axis=1).max()
+    is_parallel = abs(b.moments - np.outer(along, axis)).max() <= MOMENT_TOLERANCE * largest
+    has_same_order = a.moments.any() == b.moments.any() and np.all((along * a.moments)[a.moments != 0] > 0)
+    return Alignment(a.spin, b.spin, axis) if is_parallel and has_same_order else None
 
 
 def warm_start_serves(before: Plan | None, now: Plan, without_moments: Plan | None) -> bool:
@@ -103,6 +121,22 @@ def same_basis(a: Basis, b: Basis) -> bool:
         and np.array_equal(a.kpoints.representatives, b.kpoints.representatives)
         and np.array_equal(np.asarray(a.inversion_centre), np.asarray(b.inversion_centre))
     )
+
+
+def _same_components(a: Plan, b: Plan) -> bool:
+    """The same atoms and electrons, and the same parts of the mixed vector that the keywords add."""
+    sites = [[(site.atom, site.shell) for site in plan.choices.hubbard] for plan in (a, b)]
+    return (
+        _same_atoms(a.atoms, b.atoms)
+        and a.choices.filling.electrons == b.choices.filling.electrons
+        and get_functional(a.settings.xc).uses_tau == get_functional(b.settings.xc).uses_tau
+        and sites[0] == sites[1]
+    )
+
+
+def _can_stand_in(a: Pseudopotential, b: Pseudopotential) -> bool:
+    """A scalar norm-conserving file gives about the potential of its fully relativistic twin."""
+    return a.digest == b.digest or (a.valence == b.valence and not (a.augmentation or b.augmentation))
 
 
 def _same_atoms(a: Atoms, b: Atoms) -> bool:

@@ -71,12 +71,16 @@ class Sizes:
 
     @property
     def row(self) -> float:
-        """This rank's bytes of an orbital or a projector at the costliest k-point."""
+        """This rank's bytes of an orbital at the costliest k-point."""
         return self.double_row / (2 if self.single else 1)
 
     @property
     def double_row(self) -> float:
-        return 8 * self.most_parts * self.plane_waves / self.group
+        return 8 * self.most_parts * self.spin.components * self.plane_waves / self.group
+
+    @property
+    def projector_row(self) -> float:
+        return self.row / self.spin.components
 
     @property
     def mean_row(self) -> float:
@@ -124,7 +128,10 @@ def sizes_of(choices: Choices, crystal: Crystal, settings: Settings, threads: in
         blocks=blocks,
         group=group,
         bands=choices.bands,
-        filled_bands=min(choices.filling.electrons / 2 + (2 if choices.filling.smearing else 0), choices.bands),
+        filled_bands=min(
+            choices.spin.components * (choices.filling.electrons / 2 + (2 if choices.filling.smearing else 0)),
+            choices.bands,
+        ),
         plane_waves=_waves_within(orbital_radius, structure.volume),
         projectors=tuple((len(atoms), _projector_rows(pseudo)) for pseudo, atoms in structure.species.items()),
         augmented_projectors=sum(atoms * _rows(augmentation.projectors) for augmentation, atoms in augmented),
@@ -144,7 +151,9 @@ def sizes_of(choices: Choices, crystal: Crystal, settings: Settings, threads: in
         response_share=min(8 * _waves_within(resolved, structure.volume) / field, 1),
         mean_parts=float(2 - real.mean()),
         most_parts=1 if real.all() else 2,
-        compiled=len(points) * choices.spin.channels * choices.bands * grid_points >= WORTH_COMPILING and can_compile(),
+        compiled=len(points) * choices.spin.channels * choices.spin.components * choices.bands * grid_points
+        >= WORTH_COMPILING
+        and can_compile(),
         symmetric=len(crystal.symmetry) > 1,
         mixed=settings.precision == "mixed",
         single=settings.precision == "mixed" and _last_residual(choices, crystal, settings) >= SINGLE_PRECISION_LIMIT,
@@ -164,6 +173,8 @@ def _rows(radials: Iterable[RadialFunction]) -> int:
 def _is_real(crystal: Crystal) -> Array:
     """Whether the orbitals are, at each k-point."""
     doubled = 2 * crystal.kpoints.points
+    if crystal.symmetry.spin is not None:
+        return np.zeros(len(doubled), bool)
     return (crystal.symmetry.inversion_centre is not None) | (abs(doubled - np.rint(doubled)).max(axis=1) < 1e-10)
 
 

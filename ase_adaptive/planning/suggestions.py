@@ -9,6 +9,7 @@ from ase import Atoms
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.parameters import Settings
 from ase_adaptive.planning.magnetism import has_own_moments, magnetic_elements
+from ase_adaptive.planning.spinors import needs_spinors
 from ase_adaptive.planning.vacuum import finite_axes
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.pseudo.elements import unpaired_by_hund
@@ -46,6 +47,8 @@ def suggested_moments(atoms: Atoms, pseudos: Sequence[Pseudopotential], charge: 
 
 def ground_state_matters(atoms: Atoms, settings: Settings) -> bool:
     """With U, and with spin in a molecule or with a hybrid. Elsewhere a search is rare, and then mostly in vain."""
+    if needs_spinors(atoms, settings):
+        return False
     symbols = atoms.get_chemical_symbols()
     if any(site.u and (isinstance(site.target, int) or site.target in symbols) for site in settings.hubbard):
         return True

@@ -52,14 +52,11 @@ class Spectrum:
     def elsewhere(cls, model: Model, state: State, points: Mesh | Real, count: int, reduce: bool = True) -> "Spectrum":
         """On another mesh, or at listed points. Unless ``reduce``, only time reversal thins a mesh."""
         if isinstance(points, Mesh):
-            whole = model.symmetry if reduce else no_symmetry(model.structure)
-            kept = np.array([points.is_kept_by(rotation) for rotation in whole.rotations])
-            symmetry = replace(
-                whole, rotations=whole.rotations[kept], translations=whole.translations[kept], images=whole.images[kept]
-            )
-            kpoints = points.reduced(symmetry.rotations)
+            whole = model.symmetry if reduce else no_symmetry(model.structure, model.symmetry.spin)
+            symmetry = whole.subgroup(np.array([points.is_kept_by(rotation) for rotation in whole.rotations]))
+            kpoints = points.reduced(symmetry.k_rotations)
         else:
-            symmetry, kpoints = no_symmetry(model.structure), listed(points)
+            symmetry, kpoints = no_symmetry(model.structure, model.symmetry.spin), listed(points)
         return cls(model, state.v_in, replace(model.basis, kpoints=kpoints, expected_bands=count), symmetry, count)
 
     @property
@@ -130,7 +127,7 @@ class Spectrum:
 
     def _bytes(self, block: Block, pairs: Eigenpairs) -> float:
         """The mean over the group, whose ranks must all keep the same blocks."""
-        waves = len(self.basis.whole_spheres[block.k]) / len(self.basis.group)
+        waves = self.basis.whole_spheres[block.k].width / len(self.basis.group)
         return len(pairs.vectors) * waves * pairs.vectors.itemsize
 
     def _converge(self, solver: BandSolver, blocks: list[Block]) -> dict[Block, Eigenpairs]:
@@ -147,7 +144,7 @@ class Spectrum:
     def _first_pairs(self, solver: BandSolver, blocks: list[Block]) -> tuple[dict[Block, Eigenpairs], Real]:
         """As far as single precision goes, with spare bands. Also the tolerances that remain to be reached."""
         basis = self.basis
-        fewest = min(len(sphere) for sphere in basis.whole_spheres)
+        fewest = min(sphere.width for sphere in basis.whole_spheres)
         if 1.5 * self.count > fewest:
             raise BadInput(f"{self.count} bands are too many for {fewest} plane waves. Lower nbands or raise ecut.")
         count = min(self.count + max(3, self.count // 10), fewest)
@@ -166,7 +163,7 @@ def _stirred(rows: Array, sphere: Sphere, block: Block) -> Array:
     """
     upper = min(len(rows) // 2, max(len(rows) - 8, 0))
     longest = sphere.longest_waves(3 * len(rows) + 20)
-    noise = np.random.default_rng(block).standard_normal((len(rows) - upper, len(longest)))
+    noise = np.random.default_rng(block).standard_normal(((len(rows) - upper) * sphere.components, len(longest)))
     stirred = rows.copy()
-    sphere.distribution.add_at(stirred[upper:], longest, NOISE * noise / np.sqrt(len(longest)))
+    sphere.distribution.add_at(sphere.split(stirred[upper:]), longest, NOISE * noise / np.sqrt(len(longest)))
     return stirred

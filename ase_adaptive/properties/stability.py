@@ -44,7 +44,7 @@ class ShellShapes:
 
     def __init__(self, model: Model, sites: Sequence[HubbardSite]) -> None:
         self._model, self.sites = model, sites
-        self.matrices = OccupationMatrices(model.structure, model.symmetry, sites)
+        self.matrices = OccupationMatrices(model.structure, model.symmetry, sites, model.basis.spin)
         self._degrees = [projection_shells(model.structure.pseudos[s.atom])[s.shell].radial.l for s in sites]
         sizes = [len(_traceless(l)) for l in self._degrees]
         self._entries = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])

@@ -26,11 +26,15 @@ class RadialFunction(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """V_nl = Σ_m Σ_ij |p_i Y_lm⟩ coupling_ij ⟨p_j Y_lm| for one l; `coupling` is the full symmetric matrix."""
+    """V_nl = Σ_m Σ_ij |p_i Y_lm⟩ coupling_ij ⟨p_j Y_lm| for one l; `coupling` is the full symmetric matrix.
+
+    A fully relativistic one has its mean over j in `coupling`, and adds `spin_orbit`_ij L·σ for spinors.
+    """
 
     l: int
     projectors: tuple[RadialFunction, ...]
     coupling: Real
+    spin_orbit: Real | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,9 +1,10 @@
-"""Which data sets can serve which kind of functional."""
+"""Which data sets can serve which kind of functional, and spin-orbit coupling."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from ase_adaptive.errors import BadInput
 from ase_adaptive.pseudo.base import Pseudopotential
+from ase_adaptive.pseudo.spin_orbit import has_spin_orbit, is_fully_relativistic
 from ase_adaptive.xc import Functional
 from ase_adaptive.xc.hybrids import is_hybrid
 
@@ -36,6 +37,21 @@ def check_data_sets(pseudos: Iterable[Pseudopotential], functional: Functional) 
                 f"{pseudo.symbol}, {lack}. Use pseudopotentials='gpaw', which is PAW, or norm-conserving ones such as "
                 "'pseudodojo'."
             )
+
+
+def check_spin_orbit(pseudos: Sequence[Pseudopotential], wanted: bool | None) -> None:
+    """``wanted`` is the keyword ``spinorbit``."""
+    if wanted and not any(map(has_spin_orbit, pseudos)):
+        names = ", ".join(dict.fromkeys(pseudo.name for pseudo in pseudos))
+        raise BadInput(
+            f"spinorbit=True needs data sets that have the coupling, and none of these has it: {names}. Use "
+            "pseudopotentials='gpaw' or 'jth', which are PAW, or the fully relativistic 'pseudodojo-fr'."
+        )
+    if wanted is None and (pseudo := next(filter(is_fully_relativistic, pseudos), None)):
+        raise BadInput(
+            f"{pseudo.name} is fully relativistic: its projectors depend on j, for spin-orbit coupling. Pass "
+            "spinorbit=True, or spinorbit=False for its scalar-relativistic part, which a scalar file gives sooner."
+        )
 
 
 def _lack_of_exchange(pseudo: Pseudopotential) -> str | None:

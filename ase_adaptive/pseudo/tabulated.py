@@ -44,6 +44,7 @@ class RadialData:
     core: Real | None = None
     charge: Real | None = None
     orbitals: tuple[MeshOrbital, ...] = ()
+    total_momenta: tuple[float, ...] = ()  # j of each projector, if it is fully relativistic
 
 
 def tabulated_pseudopotential(
@@ -118,6 +119,9 @@ def _channels(data: RadialData) -> tuple[Channel, ...]:
         raise Malformed("the matrix that couples its projectors is not symmetric")
     if (np.abs(data.coupling[momenta[:, None] != momenta]) > noise).any():
         raise Malformed("it couples projectors of different angular momentum")
+    j = np.array(data.total_momenta or momenta)
+    if (np.abs(data.coupling[j[:, None] != j]) > noise).any():
+        raise Malformed("it couples projectors of different total angular momentum")
     channels = []
     for l in sorted(set(momenta.tolist())):
         members = np.flatnonzero((momenta == l) & data.coupling.any(axis=0))
@@ -126,8 +130,18 @@ def _channels(data: RadialData) -> tuple[Channel, ...]:
             coupling = (block + block.T) / 2
             coupling.flags.writeable = False
             projectors = tuple(BesselTransform(l, r, weights, functions[i]) for i in members)
-            channels.append(Channel(l, projectors, coupling))
+            channel = Channel(l, projectors, coupling)
+            channels.append(_split_by_j(channel, j[members]) if data.total_momenta else channel)
     return tuple(channels)
+
+
+def _split_by_j(channel: Channel, j: Real) -> Channel:
+    """The projector on j = l ± ½ is (j + ½ ± L·σ) / (2l + 1).
+
+    Dal Corso and Mosca Conte, Phys. Rev. B 71, 115106 (2005).
+    """
+    share = channel.coupling / (2 * channel.l + 1)
+    return replace(channel, coupling=share * (j + 0.5), spin_orbit=share * np.sign(j - channel.l))
 
 
 def _file_atom(data: RadialData) -> MeshAtom | None:

@@ -15,6 +15,7 @@ from ase.outputs import Properties
 from ase_adaptive.basis.basis import Basis, Block
 from ase_adaptive.electrons.fields import ON_GRID
 from ase_adaptive.numerics.arrays import Array
+from ase_adaptive.numerics.pauli import VECTOR_ROWS
 from ase_adaptive.parameters import DEFAULTS, UNSAVED_KEYWORDS, Settings, is_path, normalise
 from ase_adaptive.planning.checks import check_atoms
 from ase_adaptive.planning.memory import LEAST_BYTES_PER_POINT
@@ -174,13 +175,20 @@ def _decode(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> RestartFi
         raise Damaged("its pseudopotentials are not those of its atoms")
     _check_state(snapshot)
     results = {name: array if array.ndim else float(array) for name, array in group("results").items()}
-    Properties({"natoms": len(atoms), **results})  # ASE's check of the names and shapes
+    _check_results(results, len(atoms))
     if not all(np.isfinite(values).all() for values in (*results.values(), *snapshot.energies.values())):
         raise Damaged("its results hold NaN or infinity")
     given = [name for name in keywords if name in header.get("given", ())]
     return RestartFile(
         snapshot, dict(header["resolved_parameters"]), results if snapshot.converged else {}, band_path, given
     )
+
+
+def _check_results(results: Mapping[str, Any], atoms: int) -> None:
+    """ASE's check of the names and shapes, which knows no vector moments."""
+    is_vector = np.shape(results.get("magmom", 0)) == (3,) and np.shape(results.get("magmoms", 0)) == (atoms, 3)
+    unchecked = ("magmom", "magmoms") if is_vector else ()
+    Properties({"natoms": atoms, **{name: value for name, value in results.items() if name not in unchecked}})
 
 
 def _grid(sizes: Any) -> tuple[int, ...]:
@@ -200,19 +208,21 @@ def _mesh(entry: Mapping[str, Any]) -> MeshChoice:
 def _check_state(snapshot: Snapshot) -> None:
     arrays, atoms = snapshot.arrays, len(snapshot.atoms)
     (spins, kpoints, bands), waves = arrays["eigenvalues"].shape, len(arrays["miller"])
+    rows = VECTOR_ROWS if len(arrays["density"]) == VECTOR_ROWS else spins
     layouts: dict[str, tuple[str, tuple[int, ...]]] = {
         "first_cell": ("f", (3, 3)),
         "miller": ("i", (waves, 3)),
         "bz_to_ibz": ("i", (math.prod(snapshot.mesh.size) if snapshot.mesh else kpoints,)),
         "fermi_levels": ("f", (spins,)),
         **dict.fromkeys(("eigenvalues", "residuals", "occupations"), ("f", (spins, kpoints, bands))),
-        **dict.fromkeys(FIELDS, ("c", (spins, waves))),
-        **{f"{name}_onsite": ("f", (spins, arrays["v_in_onsite"].shape[1])) for name in FIELDS},
+        **dict.fromkeys(FIELDS, ("c", (rows, waves))),
+        **{f"{name}_onsite": ("f", (rows, arrays["v_in_onsite"].shape[1])) for name in FIELDS},
     }
-    optional = {"moments": (atoms,), "forces": (atoms, 3), "stress": (3, 3), "cleared_gain": (1,)}
+    moments = (atoms, 3) if np.ndim(arrays.get("moments", 0)) > 1 else (atoms,)
+    optional = {"moments": moments, "forces": (atoms, 3), "stress": (3, 3), "cleared_gain": (1,)}
     layouts |= {name: ("f", shape) for name, shape in optional.items() if name in arrays}
     on_grid = arrays.keys() & {f"{name}_{kind}" for name in FIELDS for kind in ON_GRID}
-    layouts |= dict.fromkeys(sorted(on_grid), ("c", (spins, waves)))
+    layouts |= dict.fromkeys(sorted(on_grid), ("c", (rows, waves)))
     if "kept_operations" in arrays:
         layouts["kept_operations"] = "i", (min(len(arrays["kept_operations"]), 48 * atoms), 10)
     for name, layout in layouts.items():
@@ -225,6 +235,6 @@ def _check_state(snapshot: Snapshot) -> None:
         raise Damaged("its mesh refers to k-points that it does not have")
     if snapshot.orbital_layout:
         for block in np.ndindex(spins, kpoints):
-            rows = snapshot.orbitals[Block(*block)]
-            if rows.dtype.char not in "fdFD" or rows.shape[:-1] != (bands,) or not np.isfinite(rows).all():
+            own = snapshot.orbitals[Block(*block)]
+            if own.dtype.char not in "fdFD" or own.shape[:-1] != (bands,) or not np.isfinite(own).all():
                 raise Damaged("its orbitals have the wrong shape or type, or hold NaN")

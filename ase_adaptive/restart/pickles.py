@@ -15,6 +15,7 @@ from ase.calculators.calculator import ReadError
 
 from ase_adaptive.basis.basis import Block
 from ase_adaptive.basis.sphere import Form, Sphere
+from ase_adaptive.crystal.magnetic_group import SpinOperations
 from ase_adaptive.electrons.bands import Levels
 from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.electrons.occupations import Occupations
@@ -25,7 +26,7 @@ from ase_adaptive.restart.snapshot import SavedPseudopotential, Snapshot
 from ase_adaptive.run.records import SCFRecord
 from ase_adaptive.scf.algorithms.secants import Secant, Secants, Split
 from ase_adaptive.scf.extrapolation import WarmStart
-from ase_adaptive.scf.orbital_transfer import OrbitalSet
+from ase_adaptive.scf.orbital_transfer import CollinearOrbitals, OrbitalSet
 from ase_adaptive.scf.past_geometry import PastGeometry
 from ase_adaptive.scf.problem import ResponseHistory
 from ase_adaptive.scf.response.local import Polarisability
@@ -33,7 +34,7 @@ from ase_adaptive.version import __version__
 
 FORMAT_VERSION = 2
 # Raised whenever the parts of the warm start change their meaning.
-WARM_START_VERSION = 3
+WARM_START_VERSION = 4
 
 # What pickles of format 1 name, by module. A public class has its present module; the others get a stand-in if gone.
 FORMAT_1_NAMES: dict[str, dict[str, str | None]] = {
@@ -54,9 +55,10 @@ FORMAT_1_NAMES: dict[str, dict[str, str | None]] = {
     "scf.response": {"Polarisability": None},
     "scf.secants": {"Secants": None, "Secant": None, "Split": None},
 }
-_OF_GEOMETRIES = WarmStart, PastGeometry, Fields, OrbitalSet, Sphere, Form, Block, Levels, Occupations
+_OF_GEOMETRIES = WarmStart, PastGeometry, Fields, Levels, Occupations
+_OF_ORBITALS = OrbitalSet, CollinearOrbitals, SpinOperations, Sphere, Form, Block
 _OF_RESPONSE = ResponseHistory, Secants, Secant, Split, Polarisability
-_WARM_START_CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (*_OF_GEOMETRIES, *_OF_RESPONSE)}
+_WARM_START_CLASSES: dict[str, Any] = {kind.__name__: kind for kind in (*_OF_GEOMETRIES, *_OF_ORBITALS, *_OF_RESPONSE)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,7 +159,7 @@ def _tagged(value: Any) -> Any:
     if isinstance(value, Block):
         return "Block", *value
     if isinstance(value, Sphere):
-        return "Sphere", value.cell, value.k, value.miller, _tagged(value.form), value.origin
+        return "Sphere", value.cell, value.k, value.miller, _tagged(value.form), value.origin, value.components
     if isinstance(value, OrbitalSet) and any(sphere.distribution.is_divided for sphere in value.spheres):
         return None  # one rank's columns are of no use without its group
     if is_dataclass(value):

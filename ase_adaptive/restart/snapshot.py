@@ -141,6 +141,8 @@ def rebuild(snapshot: Snapshot, team: Team, threads: int, communicator: Any) -> 
     _require(choices.shape == snapshot.shape, "grid")
     _require((mesh is None) == (snapshot.mesh is None) and points == len(arrays["bz_to_ibz"]), "k-points")
     _require(choices.spin.channels == len(arrays["eigenvalues"]), "spins")
+    _require(choices.spin.densities == len(arrays["density"]), "density")
+    _require(choices.moments.shape == arrays.get("moments", choices.moments).shape, "moments")
     model = assemble(plan, team)
     has_orbitals = snapshot.orbital_layout != "" and snapshot.orbital_layout == _orbital_layout(model.basis)
     bands = _bands(snapshot, model.basis, has_orbitals)
@@ -164,7 +166,7 @@ def _bands(snapshot: Snapshot, basis: Basis, has_orbitals: bool) -> Bands:
         single = any(rows.real.dtype == np.float32 for rows in snapshot.orbitals.values())
     for block, rows in orbitals.items():
         sphere = basis.whole_spheres[block.k]
-        _require(rows.shape[1] == len(sphere) and np.isrealobj(rows) == sphere.is_real, "orbitals")
+        _require(rows.shape[1] == sphere.width and np.isrealobj(rows) == sphere.is_real, "orbitals")
     orbitals = {block: basis.spheres[block.k].distribution.own(rows) for block, rows in orbitals.items()}
     occupations = Occupations(fractions, arrays["fermi_levels"], snapshot.minus_ts)
     return Bands(basis, orbitals, eigenvalues, residuals, occupations, single)

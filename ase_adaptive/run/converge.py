@@ -10,9 +10,11 @@ import numpy as np
 from ase.calculators.calculator import SCFError
 from ase.units import Bohr, Hartree
 
+from ase_adaptive.basis.grid import Grid
 from ase_adaptive.electrons.fields import DENSITY
 from ase_adaptive.model import Model, State
-from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.numerics.arrays import Complex, Real
+from ase_adaptive.numerics.pauli import magnetisation
 from ase_adaptive.planning.plan import Plan
 from ase_adaptive.run.ghosts import check_for_ghosts
 from ase_adaptive.run.records import SCFRecord
@@ -90,7 +92,9 @@ def user_bounds(plan: Plan) -> Errors:
 
 def _record(model: Model, step: Step, state: State, seconds: float) -> SCFRecord:
     basis, residual = model.basis, (state.v_out - state.v_in)[model.layout.slices[DENSITY]]
+    spins = magnetisation(state.electrons.density.smooth)
     electrons = state.bands.weights.sum(axis=(1, 2))
+    moment = np.linalg.norm(basis.grid.total(spins)) if basis.spin.has_spinors else electrons[0] - electrons[-1]
     return SCFRecord(
         free_energy=float(state.energy * Hartree),
         residual=float(np.sqrt(residual @ residual / (basis.spin.densities * basis.grid.volume)) * Hartree),
@@ -98,13 +102,12 @@ def _record(model: Model, step: Step, state: State, seconds: float) -> SCFRecord
         accepted=step.accepted,
         hamiltonian_applications=state.applications,
         estimated_error=float(step.errors.energy * Hartree / len(model.structure)) if step.errors else None,
-        magmom=float(electrons[0] - electrons[-1]),
+        magmom=float(moment),
         seconds=seconds,
-        absolute_magmom=_absolute_moment(model, state),
+        absolute_magmom=_absolute_moment(basis.grid, spins),
         rounding_error=float(state.rounding_error * Hartree),
     )
 
 
-def _absolute_moment(model: Model, state: State) -> float:
-    grid, density = model.basis.grid, state.electrons.density.smooth
-    return float(abs(grid.to_real(density[0] - density[1])).mean() * grid.volume) if len(density) == 2 else 0.0
+def _absolute_moment(grid: Grid, spins: Complex) -> float:
+    return float(np.mean(np.sqrt(sum(grid.to_real(field) ** 2 for field in spins))) * grid.volume)

@@ -38,9 +38,8 @@ def fullest_orbitals(model: Model, density: Fields) -> Real:
         if (root := _root_of_overlap(species.augmentation)) is not None:
             matrices = species.augmentation.unpacked(species.of(density.others[model.matrices.name]))
             if np.isfinite(matrices).all():
-                result[species.atoms] = (
-                    np.linalg.eigvalsh(root.T @ matrices @ root).max(axis=(0, 2)) * len(matrices) / 2
-                )
+                occupations = model.basis.spin.occupations(root.T @ matrices @ root)
+                result[species.atoms] = np.linalg.eigvalsh(occupations).max(axis=(0, 2))
     return result
 
 

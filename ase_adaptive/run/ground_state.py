@@ -122,7 +122,10 @@ class GroundStateSearch:
 
 def on_branch_of(before: Plan | None, plan: Plan) -> Plan:
     """The plan for the state that an earlier calculation found, if this one is near enough to start from it."""
-    if before is None or not (before.settings.ground_state and plan.settings.ground_state):
+    # Spinors search for no state, but keep the one that they started from.
+    if before is None or not (
+        plan.choices.spin.has_spinors or (before.settings.ground_state and plan.settings.ground_state)
+    ):
         return plan
     then, now = before.atoms, plan.atoms
     moves = nearest_image(now.get_scaled_positions() - then.get_scaled_positions()) @ now.cell.array / Bohr
@@ -151,7 +154,7 @@ def _lowered(plan: Plan, distortion: Distortion) -> Plan:
 def _bias(plan: Plan, model: Model, distortion: Distortion) -> ShellBias:
     smearing = plan.settings.smearing
     strength = max(BIAS, BIAS_WIDTHS * smearing.width if smearing else 0) / Hartree
-    matrices = OccupationMatrices(model.structure, model.symmetry, distortion.sites)
+    matrices = OccupationMatrices(model.structure, model.symmetry, distortion.sites, model.basis.spin)
     return ShellBias(matrices, strength * matrices.symmetrised(distortion.potentials))
 
 

@@ -18,7 +18,7 @@ from ase_adaptive.model import Model
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.planning.description import describe
 from ase_adaptive.planning.plan import Plan
-from ase_adaptive.run.log_tables import cell_lines, force_lines, position_lines, stress_lines
+from ase_adaptive.run.log_tables import cell_lines, force_lines, moment_text, position_lines, stress_lines
 from ase_adaptive.run.records import SCFRecord
 from ase_adaptive.run.solution import Solution
 from ase_adaptive.version import __version__
@@ -136,11 +136,10 @@ class Log:
         )
         levels = ", ".join(f"{level * Hartree:.4f}" for level in dict.fromkeys(bands.occupations.fermi_levels))
         rows = [("Fermi level", f"{levels} eV"), *_gap(solution)]
-        if bands.basis.spin.densities == 2:
-            moments = " ".join(
-                f"{s} {m:.3f}" for s, m in zip(solution.plan.atoms.symbols, solution.moments, strict=True)
-            )
-            rows += [("Moment", f"{solution.moments.sum():.4f} μB: {moments}")]
+        if bands.basis.spin.densities > 1:
+            by_atom = zip(solution.plan.atoms.symbols, solution.moments, strict=True)
+            moments = " ".join(f"{symbol} {moment_text(moment, 3)}" for symbol, moment in by_atom)
+            rows += [("Moment", f"{moment_text(solution.moments.sum(axis=0), 4)} μB: {moments}")]
         rows += [("Time", f"{seconds[0]:.2f} s for the SCF, with {bands.count} bands; {seconds[1]:.2f} s for forces")]
         self.write(*_table(rows))
 

@@ -45,6 +45,12 @@ def stress_lines(voigt: Real) -> list[str]:
     ]
 
 
+def moment_text(moment: Real | float, decimals: int) -> str:
+    """A number, or a vector in brackets."""
+    text = ", ".join(f"{part:z.{decimals}f}" for part in np.ravel(moment))
+    return f"({text})" if np.ndim(moment) else text
+
+
 def _constrained(atoms: Atoms, forces: Real) -> Real:
     atoms, free = atoms.copy(), forces.copy()
     for constraint in atoms.constraints:

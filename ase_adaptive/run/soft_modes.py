@@ -91,21 +91,17 @@ def is_metal_with_open_level(plan: Plan, state: State) -> bool:
     sites, stored = plan.choices.hubbard, state.electrons.density.others.get(OccupationMatrices.name)
     if stored is None or not _is_metal(state.bands):
         return False
-    matrices = OccupationMatrices(plan.crystal.structure, plan.crystal.symmetry, sites)
-    levels = (
-        np.linalg.eigvalsh(matrix)
-        for row in stored * len(stored) / 2
-        for site, matrix in zip(sites, matrices.site_matrices(row), strict=True)
-        if site.u > 0
-    )
+    matrices = OccupationMatrices(plan.crystal.structure, plan.crystal.symmetry, sites, plan.choices.spin)
+    of_sites = zip(sites, matrices.occupations(stored), strict=True)
+    levels = (np.linalg.eigvalsh(matrix) for site, of_site in of_sites if site.u > 0 for matrix in of_site)
     is_open = any(((np.diff(n) < SAME_LEVEL) & (abs(n[1:] - 0.5) < 0.5 - NEARLY_WHOLE)).any() for n in levels)
     return plan.ranks.broadcast(is_open)
 
 
 def saddle_warnings(plan: Plan, model: Model, state: State) -> Iterator[Warning]:
-    """Only U counts here, which is certain. Without U, or with a gap, nothing is computed."""
+    """Only U counts here, which is certain. Without U, with a gap or with spinors, nothing is computed."""
     sites = [site for site in plan.choices.hubbard if _can_order(site, plan)]
-    if plan.settings.ground_state or not sites or not _is_metal(state.bands):
+    if plan.settings.ground_state or plan.choices.spin.has_spinors or not sites or not _is_metal(state.bands):
         return
     is_open = is_metal_with_open_level(plan, state)
     if (is_open or len(model.symmetry) > 1) and SoftModes(model, state.bands, sites).gain > (

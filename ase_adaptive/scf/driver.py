@@ -101,13 +101,11 @@ def scf_steps(start: Start, scheme: Scheme, bounds: Errors) -> Iterator[Step]:
                 errors = gauge.errors(max(quadratic.error, least), state.eigensolver_error)
             if errors.within(bounds):
                 best = state.v_in + quadratic.step().change
-                is_reversed = first_potential is not None and opposes(model.layout, state.density, first_potential)
+                is_reversed = first_potential is not None and opposes(model, state.density, first_potential)
                 yield Step(state, trial.damping, True, errors, best, converged=not is_reversed)
                 if is_reversed:
                     history.secants, history.polarisability = Secants(), None
-                    again = Start(
-                        model, reversed_spins(model.layout, best), reversed_guess(state.bands), 0.0, "", history
-                    )
+                    again = Start(model, reversed_spins(model, best), reversed_guess(state.bands), 0.0, "", history)
                     yield from scf_steps(again, scheme, bounds)
                 return
         yield Step(state, trial.damping, trial.accepted, errors, state.v_in, converged=False)

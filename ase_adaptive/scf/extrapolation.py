@@ -60,13 +60,13 @@ class WarmStart:
         structure, basis, bands = model.structure, model.basis, electrons.bands
         kept = [m for m in self.geometries if m.converged and np.abs(m.offsets(structure)).max() > 1e-10]
         if not kept or self.moments is None:
-            self.moments = levelled(moments, structure)
+            self.moments = moments if basis.spin.has_spinors else levelled(moments, structure)
         atoms, density = model.free_atoms(self.moments), electrons.density
         v_out = model.symmetrised(model.potential(density) if v_out is None else v_out)
         remainder, bonding, excess = map(
             model.layout.split, (potential - atoms.potential, density.flat() - atoms.density, potential - v_out)
         )
-        orbitals = OrbitalSet(basis.spheres, bands.orbitals, model.symmetry.rotations, model.symmetry.translations)
+        orbitals = OrbitalSet.of(bands, model.symmetry)
         cell, positions, miller = structure.cell, structure.positions, basis.grid.miller
         latest = PastGeometry(cell, positions, miller, orbitals, bands.levels, converged, remainder, bonding, excess)
         orbital_bytes = sum(rows.nbytes for rows in bands.orbitals.values())
@@ -90,7 +90,7 @@ class WarmStart:
         description = f"from {len(near)} earlier geometries" if len(near) > 1 else "from an earlier calculation"
 
         related = displaced_from(self.geometries, model.structure) if near[0].past.converged else []
-        if related and miss > 2 * BLUR:
+        if related and miss > 2 * BLUR and not model.basis.spin.has_spinors:
             best, best_with_orbitals = best_sources(model, related, self.moments)
             weights, least = interpolation_weights([source.offsets for source in best])
             if least < IMAGES_SHARE * miss:

@@ -1,7 +1,7 @@
 """Orbitals of an earlier calculation, as a start for one with other k-points, another cell or other positions."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,11 +9,14 @@ from ase_adaptive.basis.atomic_functions import AtomicFunctions
 from ase_adaptive.basis.basis import Block
 from ase_adaptive.basis.distribution import UNDIVIDED, Distribution
 from ase_adaptive.basis.sphere import Sphere
+from ase_adaptive.crystal.magnetic_group import SpinOperations
 from ase_adaptive.crystal.near_symmetry import Operation
 from ase_adaptive.crystal.structure import Structure, nearest_image
-from ase_adaptive.electrons.bands import Levels
+from ase_adaptive.crystal.symmetry import Symmetry
+from ase_adaptive.electrons.bands import Bands, Levels
 from ase_adaptive.numerics.arrays import Array, Integers, Real
 from ase_adaptive.numerics.linalg import combine
+from ase_adaptive.numerics.pauli import spinor_rotation, spinors_along
 from ase_adaptive.runtime.threads import Scratch, Team
 
 
@@ -26,6 +29,11 @@ class OrbitalSet:
     rotations: Integers
     translations: Real
     operation: Operation | None = None  # if they stand for their image; the operations above then include it
+    spin: SpinOperations | None = None  # of spinors
+
+    @classmethod
+    def of(cls, bands: Bands, symmetry: Symmetry) -> "OrbitalSet":
+        return cls(bands.basis.spheres, bands.orbitals, symmetry.rotations, symmetry.translations, spin=symmetry.spin)
 
     def image(self, operation: Operation) -> "OrbitalSet":
         rotations, translations = self.rotations @ operation.rotation, self.rotations @ operation.translation
@@ -47,9 +55,12 @@ class OrbitalSet:
             if self.spheres[block.k] is sphere and self.operation is None:
                 return self.orbitals[block]
         points = np.array([self.spheres[block.k].k for block in known]).reshape(-1, 3)
-        for match, rotation, translation, sign in self._ways_to(sphere.k, points):
-            block = known[match]
-            return _rotated(self.spheres[block.k], self.orbitals[block], rotation, translation, sign, sphere)
+        for match, number, sign, turn in self._ways_to(sphere.k, points):
+            source, rows = self.spheres[known[match].k], self.orbitals[known[match]]
+            moved = _rotated(
+                source, source.split(rows), self.rotations[number], self.translations[number], sign, sphere
+            )
+            return moved if turn is None else _turned_back(moved, turn, sign)
         return None
 
     def levels_at(self, points: Real, levels: Levels) -> Levels | None:
@@ -64,13 +75,39 @@ class OrbitalSet:
             points, levels.eigenvalues[chosen], replace(occupations, fractions=fractions, fermi_levels=fermi_levels)
         )
 
-    def _ways_to(self, k: Real, points: Real) -> Iterator[tuple[int, Integers, Real, int]]:
-        """Each of the points that leads there, with the rotation, the translation and the sign of time."""
+    def _ways_to(self, k: Real, points: Real) -> Iterator[tuple[int, int, int, Real | None]]:
+        """Each of the points that leads there, with the operation, the sign of time, and any rotation of the spin."""
         for number in np.argsort(abs(self.rotations - np.eye(3)).sum(axis=(1, 2)), kind="stable"):
             rotation = self.rotations[number]
-            for sign in (1, -1):
+            for sign, turn in self._signs_of_time(int(number)):
                 for match in np.flatnonzero(abs(nearest_image(sign * points @ rotation - k)).max(axis=1) < 1e-8):
-                    yield int(match), rotation, self.translations[number], sign
+                    yield int(match), int(number), sign, turn
+
+    def _signs_of_time(self, number: int) -> list[tuple[int, Real | None]]:
+        if self.spin is None:
+            return [(1, None), (-1, None)]
+        return [(round(np.linalg.det(turn)), turn) for turn in self.spin.alone @ self.spin.rotations[number]]
+
+
+@dataclass(frozen=True, eq=False)
+class CollinearOrbitals(OrbitalSet):
+    """Orbitals without spinors, which give spinors along an axis."""
+
+    axis: Real = field(default_factory=lambda: np.eye(3)[2])
+    channels: int = 1
+
+    def on(self, sphere: Sphere, spin: int) -> Array | None:
+        both = [OrbitalSet.on(self, sphere, channel) for channel in range(self.channels)]
+        if any(rows is None for rows in both):
+            return None
+        rows = np.stack([rows for rows in both if rows is not None], axis=1)
+        return (spinors_along(self.axis).astype(rows.dtype)[:, :, None] * rows[:, :, None]).reshape(-1, sphere.width)
+
+
+def _turned_back(components: Array, turn: Real, sign: int) -> Array:
+    """Spinors from their components, with the inverse of ``turn`` on the spin. Conjugation has mirrored it in y."""
+    matrix = spinor_rotation(turn.T * [1, sign, 1]).astype(components.dtype)
+    return (matrix @ components.reshape(len(components) // 2, 2, -1)).reshape(len(components) // 2, -1)
 
 
 def _rotated(source: Sphere, rows: Array, rotation: Integers, translation: Real, sign: int, target: Sphere) -> Array:
@@ -139,7 +176,7 @@ def following_atoms(rows: Array, sphere: Sphere, before: Structure, after: Struc
     shells = {p: [orbital.radial for orbital in p.atom.orbitals if orbital.occupation > 0] for p in after.species}
     old, new = (AtomicFunctions(structure, shells).rows(sphere, rows.dtype, team) for structure in (before, after))
     # The ridge keeps near-dependent diffuse orbitals from getting large, opposite amplitudes.
-    gram, products = (sphere.distribution.overlaps(old, right, team) for right in (old, rows))
+    gram, products = (sphere.distribution.overlaps(old, right, team) for right in (old, sphere.split(rows)))
     amplitudes = np.linalg.solve(gram + 0.01 * np.eye(len(old)), products)
     new -= old
-    return rows + combine(amplitudes, new, team)
+    return rows + combine(amplitudes, new, team).reshape(rows.shape)

@@ -33,6 +33,7 @@ class AugmentationSpheres(Term):
 
     def __init__(self, matrices: DensityMatrices, basis: Basis, functional: Functional) -> None:
         self._matrices, self._overlap, self._team, self.components = matrices, matrices.overlap, basis.team, [matrices]
+        self._spin = basis.spin
         self._centres = [one_centre(species.pseudo, functional, basis.grid.radius) for species in matrices.species]
         self._last: tuple[Fields, list[BlockDiagonal]] | None = None
 
@@ -69,11 +70,15 @@ class AugmentationSpheres(Term):
         return (of_projectors + of_charges) / self._overlap.structure.volume
 
     def _couplings(self, potential: Fields) -> list[BlockDiagonal]:
-        """D_ij = ∫ V Q_ij + D¹_ij for each spin. The last is kept for the forces and the stress."""
+        """D_ij = ∫ V Q_ij + D¹_ij for each spin channel. The last is kept for the forces and the stress."""
         if self._last is None or self._last[0] is not potential:
             total = self._matrices.integrals(potential.smooth) + potential.others[self._matrices.name]
             stacks = [species.augmentation.unpacked(species.of(total)) for species in self._matrices.species]
-            self._last = potential, [BlockDiagonal(of_spin) for of_spin in zip(*stacks, strict=True)]
+            channels = range(self._spin.channels)
+            self._last = (
+                potential,
+                [BlockDiagonal([self._spin.operator(stack, c) for stack in stacks]) for c in channels],
+            )
         return self._last[1]
 
     def _of_projectors(self, electrons: Electrons, shape: tuple[int, int], of_rows: Derivative) -> Real:
@@ -83,7 +88,6 @@ class AugmentationSpheres(Term):
         def derivative(block: Block, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Real:
             amplitudes, levels = projectors.project(sphere, orbitals, team), electrons.bands.eigenvalues[block]
             coupled = couplings[block.spin] @ amplitudes - self._overlap.charges @ amplitudes * levels[: len(weights)]
-            partners = (coupled.conj() * weights).astype(orbitals.dtype)
-            return of_rows(projectors, sphere, lambda rows: partners[rows] @ orbitals, team)
+            return of_rows(projectors, sphere, projectors.partners(sphere, coupled * weights, orbitals), team)
 
         return sum_over_blocks(electrons.bands, shape, derivative)

@@ -18,13 +18,13 @@ from ase_adaptive.numerics.arrays import Array, Complex, Integers, Real
 from ase_adaptive.pseudo.base import AtomicOrbital
 from ase_adaptive.runtime.threads import Team
 
-# A term's parts of the Hamiltonian, for a spin and the sphere of a k-point.
+# A term's parts of the Hamiltonian, for a spin channel and the sphere of a k-point.
 Operator = Callable[[int, Sphere, Team], Sequence[Part]]
 
 
 @dataclass(frozen=True)
 class Contribution:
-    """An energy and its derivative by the density. A potential without a spin axis acts on both spins."""
+    """An energy and its derivative by the density. A potential without rows is the same in each."""
 
     energy: float = 0.0
     potential: Complex | float = 0.0
@@ -32,7 +32,7 @@ class Contribution:
 
 
 class Component(Protocol):
-    """A part of the mixed vector beside the density on the grid. Its arrays have the shape (spin, size)."""
+    """A part of the mixed vector beside the density on the grid. Its arrays have the shape (row, size)."""
 
     @property
     def name(self) -> str: ...
@@ -43,7 +43,7 @@ class Component(Protocol):
     def of_bands(self, bands: Bands) -> Real:
         """Symmetrised, and the same on all ranks."""
 
-    def of_free_atoms(self, moments: Real, spins: int) -> Real: ...
+    def of_free_atoms(self, moments: Real, rows: int) -> Real: ...
 
     def symmetrised(self, values: Real) -> Real: ...
 
@@ -71,6 +71,13 @@ class MovableComponent(Protocol):
 
         None if the component has no such image.
         """
+
+
+@runtime_checkable
+class ComplexComponent(Protocol):
+    """A component that has an imaginary part with spinors, which time reversal changes."""
+
+    def conjugated(self, values: Real) -> Real: ...
 
 
 class Term:

@@ -12,8 +12,9 @@ from ase_adaptive.basis.multipole_fields import MultipoleField
 from ase_adaptive.crystal.symmetry import Symmetry
 from ase_adaptive.electrons.bands import Bands
 from ase_adaptive.electrons.overlap import Overlap
-from ase_adaptive.numerics.arrays import Complex, Integers, Real
+from ase_adaptive.numerics.arrays import Array, Complex, Integers, Real
 from ase_adaptive.numerics.harmonics import rotation_matrix
+from ase_adaptive.numerics.pauli import by_axis, density_rows
 from ase_adaptive.pseudo.augmentation import Augmentation
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.runtime.threads import Team
@@ -31,8 +32,13 @@ class Species:
     charges: MultipoleField
 
     def of(self, values: Real) -> Real:
-        """Its part of the component, of shape (spin, atom, pair)."""
+        """Its part of the component, of shape (row, atom, pair)."""
         return values[:, self.entries].reshape(len(values), len(self.atoms), -1)
+
+    def by_atom(self, amplitudes: Array, components: int) -> Array:
+        """Its part of those on the overlap's projectors, of shape (atom, projector × component, orbital)."""
+        own = amplitudes[components * self.rows.start : components * self.rows.stop]
+        return own.reshape(len(self.atoms), len(own) // len(self.atoms), own.shape[1])
 
 
 class DensityMatrices:
@@ -55,32 +61,31 @@ class DensityMatrices:
 
     def of_bands(self, bands: Bands, weights: Real | None = None) -> Real:
         """With other ``weights`` than the occupations, for a local density of states."""
-        basis, shares = bands.basis, bands.weights if weights is None else weights
+        basis, spin, shares = bands.basis, bands.basis.spin, bands.weights if weights is None else weights
 
         def matrices(block: Block, team: Team) -> Real:
-            chosen, result = np.flatnonzero(shares[block]), np.zeros((basis.spin.densities, self.size))
+            chosen, result = np.flatnonzero(shares[block]), np.zeros((spin.densities, self.size))
             if len(chosen):
                 some = slice(chosen[0], chosen[-1] + 1)
                 amplitudes = self.overlap.projectors.project(basis.spheres[block.k], bands.orbitals[block][some], team)
                 for species in self.species:
-                    by_atom = amplitudes[species.rows].reshape(len(species.atoms), -1, amplitudes.shape[1])
-                    products = ((by_atom * shares[block][some]) @ by_atom.conj().mT).real
-                    result[block.spin, species.entries] = species.augmentation.packed(products).ravel()
+                    by_atom = species.by_atom(amplitudes, spin.components)
+                    products = spin.in_rows((by_atom * shares[block][some]) @ by_atom.conj().mT).real
+                    species.of(result)[spin.rows_of(block.spin)] = species.augmentation.packed(products)
             return result
 
-        total = sum(basis.map_light(matrices, list(bands.orbitals)), np.zeros((basis.spin.densities, self.size)))
+        total = sum(basis.map_light(matrices, list(bands.orbitals)), np.zeros((spin.densities, self.size)))
         return self.symmetrised(basis.sum_over_groups(total))
 
-    def of_free_atoms(self, moments: Real, spins: int) -> Real:
-        values = np.zeros((spins, self.size))
+    def of_free_atoms(self, moments: Real, rows: int) -> Real:
+        values = np.zeros((rows, self.size))
         for species in self.species:
             charge, spin = (species.augmentation.spherical(matrix) for matrix in species.pseudo.atom.matrices)
-            polarised = np.multiply.outer([1, -1], np.outer(moments[species.atoms], spin))
-            species.of(values)[...] = charge if spins == 1 else (charge + polarised) / 2
+            species.of(values)[...] = density_rows(charge, by_axis(moments[species.atoms], rows)[..., None] * spin)
         return values
 
     def symmetrised(self, values: Real) -> Real:
-        if len(self._symmetry) == 1:
+        if self._symmetry.is_trivial:
             return values
         result = np.empty_like(values)
         for species, turns in zip(self.species, self._turns, strict=True):
@@ -89,7 +94,7 @@ class DensityMatrices:
                 for images in (self._symmetry.shift_images, self._symmetry.images)
             )
             matrices = species.augmentation.unpacked(species.of(values)[:, shifted].mean(axis=1))
-            total = (turns.mT[:, None] @ matrices[:, turned] @ turns[:, None]).mean(axis=1)
+            total = self._symmetry.average_matrices(turns.mT[:, None] @ matrices[:, turned] @ turns[:, None])
             species.of(result)[...] = species.augmentation.packed(total)
         return result
 

@@ -1,14 +1,15 @@
 """DFT+U. Dudarev et al., Phys. Rev. B 57, 1505 (1998), on Löwdin-orthogonalised atomic orbitals."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from ase_adaptive.basis.atomic_functions import AtomicFunctions, Derivative
 from ase_adaptive.basis.basis import Block
-from ase_adaptive.basis.sphere import Sphere
+from ase_adaptive.basis.sphere import Sphere, by_component, by_orbital
+from ase_adaptive.basis.spin import Spin
 from ase_adaptive.crystal.structure import Structure
 from ase_adaptive.crystal.symmetry import Symmetry
 from ase_adaptive.electrons.bands import Bands, Electrons
@@ -18,6 +19,7 @@ from ase_adaptive.electrons.overlap import Overlap
 from ase_adaptive.numerics.arrays import Array, Integers, Real
 from ase_adaptive.numerics.harmonics import rotation_matrix
 from ase_adaptive.numerics.linalg import combine, inverse_square_root
+from ase_adaptive.numerics.pauli import by_axis, density_rows
 from ase_adaptive.pseudo.base import AtomicOrbital, projection_shells
 from ase_adaptive.runtime.threads import Team
 from ase_adaptive.terms.base import Contribution, Operator, Term, sum_over_blocks
@@ -41,13 +43,13 @@ class HubbardSite:
 class OccupationMatrices:
     """n_mm′ = Σ f ⟨φ_m|ψ⟩⟨ψ|φ_m′⟩ of all sites in a row: the component of the mixed vector that U needs.
 
-    Without spin, the one row is the sum of both spins.
+    It has the rows of a density. With spinors the matrices are complex, and are held as ``Spin.stored`` says.
     """
 
     name = "hubbard"
 
-    def __init__(self, structure: Structure, symmetry: Symmetry, sites: Sequence[HubbardSite]) -> None:
-        self._structure, self._symmetry, self.sites = structure, symmetry, sites
+    def __init__(self, structure: Structure, symmetry: Symmetry, sites: Sequence[HubbardSite], spin: Spin) -> None:
+        self._structure, self._symmetry, self.sites, self._spin = structure, symmetry, sites, spin
         self.orbitals, self.overlap = projection_orbitals(structure), Overlap(structure)
         labels = self.orbitals.labels
         rows = [np.flatnonzero((labels[:, 0] == site.atom) & (labels[:, 1] == site.shell)) for site in sites]
@@ -59,31 +61,34 @@ class OccupationMatrices:
         self.size = len(self.identity)
 
     def of_bands(self, bands: Bands) -> Real:
-        spins = bands.basis.spin.densities
+        spin = self._spin
 
         def matrices(block: Block, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Real:
-            amplitudes = sphere.distribution.overlaps(self.projectors(sphere, orbitals.dtype, team), orbitals, team)
-            return np.outer(
-                np.eye(spins)[block.spin], ((amplitudes * weights) @ amplitudes.conj().T).real[self._same_site]
-            )
+            amplitudes = sphere.project(self.projectors(sphere, orbitals.dtype, team), orbitals, team)
+            result, products = np.zeros((spin.densities, self.size)), (amplitudes * weights) @ amplitudes.conj().T
+            result[spin.rows_of(block.spin)] = spin.stored(spin.in_rows(products))[:, self._same_site]
+            return result
 
-        return self.symmetrised(sum_over_blocks(bands, (spins, self.size), matrices))
+        return self.symmetrised(sum_over_blocks(bands, (spin.densities, self.size), matrices))
 
-    def of_free_atoms(self, moments: Real, spins: int) -> Real:
+    def of_free_atoms(self, moments: Real, rows: int) -> Real:
         """Spherical shells with the free atom's electrons, polarised as far as the moment asks and the shell allows."""
         shares = []
         for site, size in zip(self.sites, self._sizes, strict=True):
             electrons = projection_shells(self._structure.pseudos[site.atom])[site.shell].occupation
-            most = min(electrons, 2 * size - electrons)
-            moment = np.clip(moments[site.atom], -most, most)
-            shares.append(
-                np.array([electrons + moment, electrons - moment] if spins == 2 else [2 * electrons]) / (2 * size)
-            )
+            moment, most = by_axis(moments, rows)[:, site.atom], min(electrons, 2 * size - electrons)
+            length = float(np.linalg.norm(moment))
+            shares.append(density_rows(electrons, moment / length * most if length > max(most, 0) else moment) / size)
         return np.repeat(np.transpose(shares), np.square(self._sizes), axis=1) * self.identity
 
     def site_matrices(self, stored: Real) -> list[Real]:
-        parts = np.split(stored, np.cumsum(np.square(self._sizes))[:-1])
-        return [part.reshape(size, size) for part, size in zip(parts, self._sizes, strict=True)]
+        """Of one row, or of each of several."""
+        parts = np.split(stored, np.cumsum(np.square(self._sizes))[:-1], axis=-1)
+        return [part.reshape(*stored.shape[:-1], size, size) for part, size in zip(parts, self._sizes, strict=True)]
+
+    def occupations(self, values: Real) -> list[Array]:
+        """For each site, a matrix for each spin channel, with eigenvalues from 0 to 1."""
+        return [self._spin.occupations(self._spin.hermitian(matrices)) for matrices in self.site_matrices(values)]
 
     def shell_entries(self) -> list[tuple[int, AtomicOrbital, Integers]]:
         entries = np.split(np.arange(self.size), np.cumsum(np.square(self._sizes))[:-1])
@@ -91,18 +96,29 @@ class OccupationMatrices:
         return [(site.atom, shell, own) for site, shell, own in zip(self.sites, shells, entries, strict=True)]
 
     def symmetrised(self, values: Real) -> Real:
-        return np.array([self._symmetrised_spin(stored) for stored in values])
+        symmetry, matrices = self._symmetry, self.site_matrices(values)
+        number = {(site.atom, site.shell): i for i, site in enumerate(self.sites)}
+
+        def at_images(images: Array) -> Iterator[Real]:
+            for site in self.sites:
+                yield np.stack([matrices[number[atom, site.shell]] for atom in images[:, site.atom]], axis=1)
+
+        matrices = [stack.mean(axis=1) for stack in at_images(symmetry.shift_images)]
+        stacks = zip((self._turns[size] for size in self._sizes), at_images(symmetry.images), strict=True)
+        return _joined(symmetry.average_matrices(turns.mT @ stack @ turns) for turns, stack in stacks)
+
+    def conjugated(self, values: Real) -> Real:
+        return _joined(matrices.mT for matrices in self.site_matrices(values))
 
     def image(self, values: Real, rotation: Real, images: Integers) -> Real | None:
         number = {(site.atom, site.shell, site.u): i for i, site in enumerate(self.sites)}
-        by_spin, parts = [self.site_matrices(stored) for stored in values], []
-        for site in self.sites:
+        matrices, parts = self.site_matrices(values), []
+        for site, size in zip(self.sites, self._sizes, strict=True):
             if (source := number.get((int(images[site.atom]), site.shell, site.u))) is None:
                 return None
-            matrices = np.array([of_sites[source] for of_sites in by_spin])
-            turn = rotation_matrix(matrices.shape[1] // 2, rotation)
-            parts.append((turn.T @ matrices @ turn).reshape(len(values), -1))
-        return np.hstack(parts)
+            turn = rotation_matrix(size // 2, rotation)
+            parts.append(turn.T @ matrices[source] @ turn)
+        return _joined(parts)
 
     def model_screening(self, potential: Real) -> Real:
         return ONSITE_SCREENING * 2 / len(potential) * potential
@@ -118,35 +134,31 @@ class OccupationMatrices:
         return self.overlap.apply(sphere, combine(lowdin, atomic, team), team)
 
     def operator(self, potentials: Real) -> Operator:
-        couplings = [self.block_diagonal(stored) for stored in potentials]
+        couplings = self.couplings(potentials)
         return lambda spin, sphere, team: [Separable(partial(self.projectors, sphere, team=team), couplings[spin])]
 
-    def block_diagonal(self, stored: Real) -> Real:
-        matrix = np.zeros(self._same_site.shape)
-        matrix[self._same_site] = stored
-        return matrix
+    def couplings(self, potentials: Real) -> list[Array]:
+        """For each spin channel, one matrix on the projectors of all sites."""
+        matrices = np.zeros((len(potentials), *self._same_site.shape))
+        matrices[:, self._same_site] = potentials
+        return [self._spin.operator(self._spin.hermitian(matrices), channel) for channel in range(self._spin.channels)]
 
-    def _symmetrised_spin(self, stored: Real) -> Real:
-        symmetry, matrices = self._symmetry, self.site_matrices(stored)
-        number = {(site.atom, site.shell): i for i, site in enumerate(self.sites)}
-        turns = {size: rotation_matrix(size // 2, symmetry.cartesian_rotations) for size in set(self._sizes)}
+    @cached_property
+    def _turns(self) -> dict[int, Real]:
+        return {size: rotation_matrix(size // 2, self._symmetry.cartesian_rotations) for size in set(self._sizes)}
 
-        def at_images(images: Array) -> Iterator[Real]:
-            for site in self.sites:
-                yield np.array([matrices[number[atom, site.shell]] for atom in images[:, site.atom]])
 
-        matrices = [stack.mean(axis=0) for stack in at_images(symmetry.shift_images)]
-        turned = (turns[len(stack[0])].mT @ stack @ turns[len(stack[0])] for stack in at_images(symmetry.images))
-        return np.concatenate([stack.mean(axis=0).ravel() for stack in turned])
+def _joined(matrices: Iterable[Real]) -> Real:
+    return np.hstack([of_site.reshape(len(of_site), -1) for of_site in matrices])
 
 
 class Hubbard(Term):
-    """E = Σ U/2 tr(n − n²) over sites and spins."""
+    """E = Σ U/2 tr(n − n²) over sites, with n a matrix in spin too."""
 
     name = "Hubbard U"
 
-    def __init__(self, structure: Structure, symmetry: Symmetry, sites: Sequence[HubbardSite]) -> None:
-        self._structure, self.matrices = structure, OccupationMatrices(structure, symmetry, sites)
+    def __init__(self, structure: Structure, symmetry: Symmetry, sites: Sequence[HubbardSite], spin: Spin) -> None:
+        self._structure, self.matrices = structure, OccupationMatrices(structure, symmetry, sites, spin)
         self._orbitals, self.components = self.matrices.orbitals, [self.matrices]
 
     def evaluate(self, density: Fields) -> Contribution:
@@ -161,13 +173,12 @@ class Hubbard(Term):
     def operator(self, potential: Fields) -> Operator:
         return self.matrices.operator(potential.others[self.matrices.name])
 
-    def occupations(self, density: Fields) -> dict[tuple[int, str], Real]:
-        """From (atom, shell) to matrices of shape (spin, m, m) with eigenvalues from 0 to 1."""
-        stored = density.others[self.matrices.name]
-        by_spin = [self.matrices.site_matrices(row * len(stored) / 2) for row in stored]
+    def occupations(self, density: Fields) -> dict[tuple[int, str], Array]:
+        """From (atom, shell) to its matrices."""
+        of_sites = self.matrices.occupations(density.others[self.matrices.name])
         return {
-            (site.atom, projection_shells(self._structure.pseudos[site.atom])[site.shell].label): np.array(matrices)
-            for site, *matrices in zip(self.matrices.sites, *by_spin, strict=True)
+            (site.atom, projection_shells(self._structure.pseudos[site.atom])[site.shell].label): matrices
+            for site, matrices in zip(self.matrices.sites, of_sites, strict=True)
         }
 
     def forces(self, electrons: Electrons) -> Real:
@@ -190,7 +201,7 @@ class Hubbard(Term):
         δO^(-1/2)_ij = −δO_ij / (√z_i √z_j (√z_i + √z_j)): Timrov et al., Phys. Rev. B 102, 235159 (2020).
         """
         matrices, overlap = self.matrices, self.matrices.overlap
-        potentials = self.evaluate(electrons.density).others[matrices.name]
+        couplings = matrices.couplings(self.evaluate(electrons.density).others[matrices.name])
 
         def derivative(block: Block, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Real:
             atomic = self._orbitals.rows(sphere, orbitals.dtype, team)
@@ -198,15 +209,16 @@ class Hubbard(Term):
             lengths, axes = np.linalg.eigh(sphere.distribution.overlaps(atomic, with_overlap, team))
             roots = np.sqrt(np.maximum(lengths, 1e-12))
             lowdin = ((axes / roots) @ axes.conj().T)[:, matrices.rows]
-            raw = sphere.distribution.overlaps(with_overlap, orbitals, team)
-            # The partners of the orthogonalised orbitals, as combinations of the bands.
-            partners = (matrices.block_diagonal(potentials[block.spin]) @ lowdin.conj().T @ raw * weights).conj().T
+            raw = sphere.distribution.overlaps(with_overlap, sphere.split(orbitals), team)
+            # The partners of the orthogonalised orbitals, as combinations of the bands' components.
+            coupled = couplings[block.spin] @ by_orbital(lowdin.conj().T @ raw, len(weights)) * weights
+            partners = by_component(coupled, len(matrices.rows)).conj().T
             in_axes = (axes.conj().T @ raw @ partners @ axes[matrices.rows]) / -(
                 np.outer(roots, roots) * (roots[:, None] + roots)
             )
             through_overlap = axes @ (in_axes + in_axes.conj().T) @ axes.conj().T
             direct, indirect = (
-                combine(partners @ lowdin.conj().T, orbitals, team),
+                combine(partners @ lowdin.conj().T, sphere.split(orbitals), team),
                 combine(through_overlap, atomic, team),
             )
             result = of_rows(self._orbitals, sphere, overlap.apply(sphere, direct + indirect, team).__getitem__, team)

@@ -39,7 +39,7 @@ class Kinetic(Term):
 
     def orbital_energy(self, bands: Bands) -> float:
         def energy(_: Block, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> float:
-            return float(sphere.distribution.sum(_populations(orbitals, weights) @ self.diagonal(sphere)))
+            return float(sphere.distribution.sum(_populations(sphere, orbitals, weights) @ self.diagonal(sphere)))
 
         return float(sum_over_blocks(bands, (), energy))
 
@@ -47,7 +47,7 @@ class Kinetic(Term):
         """σ = −Σ f |c|² T′ q ⊗ q / Ω, T′ being the slope of the diagonal in q²/2."""
 
         def derivative(_: Block, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Real:
-            weighted = sphere.vectors.T * (self._slope(sphere) * _populations(orbitals, weights))
+            weighted = sphere.vectors.T * (self._slope(sphere) * _populations(sphere, orbitals, weights))
             return sphere.distribution.sum(-weighted @ sphere.vectors)
 
         return sum_over_blocks(electrons.bands, (3, 3), derivative) / electrons.bands.basis.grid.volume
@@ -83,10 +83,10 @@ class Taper(Kinetic):
         return 1 - (1 - LEFT_BY_TAPER) * depth**2 * (3 - 2 * depth)
 
 
-def _populations(orbitals: Array, weights: Real) -> Real:
+def _populations(sphere: Sphere, orbitals: Array, weights: Real) -> Real:
     """Σ_n w_n |c_n|² for each plane wave."""
     parts = orbitals.view(orbitals.real.dtype)
     total = np.zeros(parts.shape[1])
     for start in range(0, len(parts), 16):
         total += weights[start : start + 16] @ np.square(parts[start : start + 16], dtype=float)
-    return total.reshape(orbitals.shape[1], -1).sum(axis=1)
+    return total.reshape(sphere.components, len(sphere), -1).sum(axis=(0, 2))

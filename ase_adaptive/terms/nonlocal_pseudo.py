@@ -1,24 +1,27 @@
 """The separable part of the pseudopotentials. Kleinman and Bylander, Phys. Rev. Lett. 48, 1425 (1982)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from ase_adaptive.basis.atomic_functions import AtomicFunctions
-from ase_adaptive.basis.basis import Basis, Block
+from ase_adaptive.basis.basis import Basis
 from ase_adaptive.basis.projectors_on_grid import ProjectorsOnGrid
 from ase_adaptive.basis.sphere import Sphere
+from ase_adaptive.basis.spin import UNPOLARISED, Spin
 from ase_adaptive.basis.transforms import Transforms
 from ase_adaptive.crystal.structure import Structure
-from ase_adaptive.electrons.bands import Bands, Electrons
 from ase_adaptive.electrons.fields import Fields
-from ase_adaptive.electrons.hamiltonian import Separable
-from ase_adaptive.numerics.arrays import Array, Real
+from ase_adaptive.electrons.hamiltonian import Coupling, Separable
+from ase_adaptive.numerics.arrays import Complex, Real
+from ase_adaptive.numerics.linalg import BlockDiagonal
 from ase_adaptive.pseudo.base import Channel, RadialFunction
 from ase_adaptive.runtime.threads import Team
-from ase_adaptive.terms.base import Operator, Term, sum_over_blocks
+from ase_adaptive.terms.base import Operator
+from ase_adaptive.terms.separable import SeparableTerm
+from ase_adaptive.terms.spin_orbit import l_dot_sigma
 
 
 @dataclass(frozen=True)
@@ -41,9 +44,9 @@ class Combination:
         return sum(others, first)
 
 
-def uncoupled(channels: tuple[Channel, ...]) -> list[tuple[float, RadialFunction]]:
+def uncoupled(channels: tuple[Channel, ...]) -> list[tuple[float, Combination]]:
     """Strengths and projectors that make the coupling diagonal."""
-    result: list[tuple[float, RadialFunction]] = []
+    result: list[tuple[float, Combination]] = []
     for channel in channels:
         strengths, vectors = np.linalg.eigh(channel.coupling)
         result += [
@@ -52,15 +55,37 @@ def uncoupled(channels: tuple[Channel, ...]) -> list[tuple[float, RadialFunction
     return result
 
 
-class NonlocalPseudo(Term):
+def _with_spin_orbit(diagonal: Sequence[tuple[float, Combination]]) -> Complex:
+    """The matrix with spin on the projectors of one atom."""
+
+    def strength(a: Combination, b: Combination) -> float:
+        if a.channel is not b.channel or a.channel.spin_orbit is None:
+            return 0.0
+        return float(np.array(a.coefficients) @ a.channel.spin_orbit @ b.coefficients)
+
+    scalar = np.concatenate([np.full(4 * radial.l + 2, s) for s, radial in diagonal])
+    radial = np.array([[strength(a, b) for _, b in diagonal] for _, a in diagonal])
+    return np.diag(scalar) + l_dot_sigma([radial.l for _, radial in diagonal], radial)
+
+
+class NonlocalPseudo(SeparableTerm):
     """Of the norm-conserving atoms. The projectors of the others belong to ``terms/augmentation.py``."""
 
     name = "nonlocal pseudopotential"
 
-    def __init__(self, structure: Structure) -> None:
+    def __init__(self, structure: Structure, spin: Spin = UNPOLARISED) -> None:
         diagonal = {pseudo: uncoupled(pseudo.channels) for pseudo in structure.species}
-        self.projectors = AtomicFunctions(structure, {p: [radial for _, radial in d] for p, d in diagonal.items()})
-        self._strengths = np.array([diagonal[structure.pseudos[a]][n][0] for a, n, _, _ in self.projectors.labels])
+        projectors = AtomicFunctions(structure, {p: [radial for _, radial in d] for p, d in diagonal.items()})
+        coupling: Coupling
+        if spin.spin_orbit:
+            species = structure.species.items()
+            coupling = BlockDiagonal(
+                [np.array([_with_spin_orbit(diagonal[p])] * len(a)) for p, a in species if diagonal[p]]
+            )
+        else:
+            strengths = [diagonal[structure.pseudos[a]][n][0] for a, n, _, _ in projectors.labels]
+            coupling = np.repeat(strengths, spin.components)
+        super().__init__(projectors, coupling)
         self._structure, self._diagonal = structure, diagonal
         self._on_grid: tuple[Transforms, ProjectorsOnGrid | None] | None = None
 
@@ -69,35 +94,13 @@ class NonlocalPseudo(Term):
         transforms = basis.coarse_transforms
         if self._on_grid is None or self._on_grid[0] is not transforms:
             arguments = transforms, self._structure, self._diagonal, basis.ecut, basis.whole_spheres
-            self._on_grid = transforms, ProjectorsOnGrid.if_quicker(*arguments) if basis.single else None
+            is_possible = basis.single and not basis.spin.has_spinors
+            self._on_grid = transforms, ProjectorsOnGrid.if_quicker(*arguments) if is_possible else None
         return self._on_grid[1]
 
     def operator(self, potential: Fields) -> Operator:
         def parts(spin: int, sphere: Sphere, team: Team) -> list[Separable]:
             rows = partial(self.projectors.cached_rows, sphere, team=team)
-            return [Separable(rows, self._strengths, may_be_on_grid=True)] if len(self.projectors) else []
+            return [Separable(rows, self.coupling, may_be_on_grid=True)] if len(self.projectors) else []
 
         return parts
-
-    def orbital_energy(self, bands: Bands) -> float:
-        def energy(_: Block, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> float:
-            return float(self._strengths @ abs(self.projectors.project(sphere, orbitals, team)) ** 2 @ weights)
-
-        return float(sum_over_blocks(bands, (), energy))
-
-    def forces(self, electrons: Electrons) -> Real:
-        def forces(_: Block, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Real:
-            return -self.projectors.gradients(sphere, self._partners(sphere, orbitals, weights, team), team)
-
-        return sum_over_blocks(electrons.bands, (len(self._structure), 3), forces)
-
-    def stress(self, electrons: Electrons) -> Real:
-        def derivative(_: Block, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Real:
-            return self.projectors.strain_derivative(sphere, self._partners(sphere, orbitals, weights, team), team)
-
-        return sum_over_blocks(electrons.bands, (3, 3), derivative) / self._structure.volume
-
-    def _partners(self, sphere: Sphere, orbitals: Array, weights: Real, team: Team) -> Callable[[slice], Array]:
-        """δE = 2 Re Σ_i ⟨δβ_i| D_i Σ_n w_n ψ_n⟩⟨ψ_n|β_i⟩, so one product serves all forces, or all of the stress."""
-        amplitudes = self._strengths[:, None] * self.projectors.project(sphere, orbitals, team).conj() * weights
-        return lambda rows: amplitudes[rows].astype(orbitals.dtype) @ orbitals

@@ -13,6 +13,7 @@ from ase_adaptive.electrons.bands import Bands
 from ase_adaptive.electrons.density import orbital_squares
 from ase_adaptive.electrons.fields import TAU
 from ase_adaptive.numerics.arrays import Array, Complex, Real
+from ase_adaptive.numerics.pauli import by_axis, density_rows
 from ase_adaptive.numerics.special import erfc
 from ase_adaptive.pseudo.atom_tau import atom_tau
 from ase_adaptive.pseudo.base import RadialFunction
@@ -40,14 +41,12 @@ class KineticEnergyDensity:
     def of_bands(self, bands: Bands) -> Real:
         return orbital_squares(bands, bands.weights / 2, self._stars, of_gradients=True).view(float)
 
-    def of_free_atoms(self, moments: Real, spins: int) -> Real:
-        total = self.of_atoms.field[None]
-        return (total if spins == 1 else (total + np.outer([1, -1], self.of_atomic_spins(moments).field)) / 2).view(
-            float
-        )
+    def of_free_atoms(self, moments: Real, rows: int) -> Real:
+        spins = [self.of_atomic_spins(along).field for along in by_axis(moments, rows)]
+        return density_rows(self.of_atoms.field, np.reshape(spins, (rows - 1, self.size // 2))).view(float)
 
     def symmetrised(self, values: Real) -> Real:
-        return np.array([self._stars.average(field) for field in values.view(complex)]).view(float)
+        return self._stars.symmetrised(values.view(complex)).view(float)
 
     def model_screening(self, potential: Real) -> Real:
         return np.zeros_like(potential)

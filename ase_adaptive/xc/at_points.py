@@ -1,9 +1,11 @@
-"""A functional on arrays of shape (spin, component, point): the density, then for a GGA its gradient, and then τ."""
+"""A functional on arrays of shape (row, component, point): the density, then for a GGA its gradient, and then τ."""
 
 import numpy as np
 
 from ase_adaptive.jit import can_compile
 from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.numerics.pauli import VECTOR_ROWS
+from ase_adaptive.xc import noncollinear
 from ase_adaptive.xc.builtin import BuiltIn
 from ase_adaptive.xc.functional import Functional
 from ase_adaptive.xc.odd_extension import OddExtension
@@ -17,6 +19,8 @@ def component_count(functional: Functional) -> int:
 
 def differentiate(functional: Functional, rho: Real, with_tensor: bool = False) -> tuple[Real, Real | float]:
     """Overwrite the array with e's derivative by each entry. Returns e at each point, and if asked Σ ∂e/∂∇ρ ⊗ ∇ρ."""
+    if len(rho) == VECTOR_ROWS:
+        return noncollinear.differentiate(functional, rho, with_tensor)
     result, tensor = functional.evaluate(rho[:, 0], _contracted(rho, rho), _tau(rho)), 0.0
     if result.d_sigma is not None:
         flux = _flux(result.d_sigma, rho)
@@ -32,7 +36,7 @@ def differentiate(functional: Functional, rho: Real, with_tensor: bool = False) 
 def differentiate_many(functional: Functional, rho: Real) -> tuple[Real, Real | float]:
     """The same with the tensor, by a compiled kernel if there can be one. It is for work that repays compiling."""
     inner = functional.functional if isinstance(functional, OddExtension) else functional
-    if not (isinstance(inner, BuiltIn) and can_compile()):
+    if not (isinstance(inner, BuiltIn) and len(rho) < VECTOR_ROWS and can_compile()):
         return differentiate(functional, rho, with_tensor=True)
     from ase_adaptive.xc import compiled
 
@@ -41,6 +45,9 @@ def differentiate_many(functional: Functional, rho: Real) -> tuple[Real, Real | 
 
 def respond(functional: Functional, rho: Real, delta: Real) -> None:
     """Overwrite a change of the density with the changes of e's derivatives that it causes."""
+    if len(rho) == VECTOR_ROWS:
+        noncollinear.respond(functional, rho, delta)
+        return
     sigma, half = _contracted(rho, rho), _contracted(rho, delta)
     tau, delta_sigma = _tau(rho), None if half is None else 2 * half
     d_rho, d_sigma, d_tau = functional.response(rho[:, 0], sigma, delta[:, 0], delta_sigma, tau, _tau(delta))

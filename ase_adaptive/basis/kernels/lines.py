@@ -102,6 +102,14 @@ class Passes:
             both = zip(self._numbers(c), self._values(c), strict=True)
             self._set_values(c, [change(point, value) for point, value in both])
 
+    def point_pairs(self, other: "Passes", change: Callable[[Value, Pair, Pair], tuple[Pair, Pair] | None]) -> None:
+        """The values of two lines at each point, after ``read_waves``. What ``change`` returns takes their place."""
+        for c in self._code.range(0, self._axis.outer):
+            points = zip(self._numbers(c), self._values(c), other._values(c), strict=True)
+            if changed := [pair for arguments in points if (pair := change(*arguments))]:
+                self._set_values(c, [first for first, _ in changed])
+                other._set_values(c, [second for _, second in changed])
+
     def _numbers(self, c: Value) -> list[Value]:
         return [c + self._axis.outer * d for d in range(self._axis.inner)]
 
@@ -187,3 +195,36 @@ def read_values(code: Code, waves: Reals, _: Indices, write_at: Indices, values:
     passes = Passes(code, axis)
     passes.set_points(lambda point: load(code, values, point * (2 * code.lanes)))
     passes.write_waves(waves, write_at)
+
+
+# The same for the two components of a spinor. ``compiled_spinors.py`` says what the four vectors of a point are.
+
+
+def multiply_spinors(
+    code: Code, up: Reals, down: Reals, read_at: Indices, write_at: Indices, values: Reals, *, axis: Axis
+) -> None:
+    def times_potential(point: Value, u: Pair, d: Pair) -> tuple[Pair, Pair]:
+        of_up, of_down, x, y = (values.vector((4 * point + entry) * code.lanes, code.lanes) for entry in range(4))
+        return u.times(Pair(of_up, 0)).plus(d.times(Pair(x, -y))), d.times(Pair(of_down, 0)).plus(u.times(Pair(x, y)))
+
+    first, second = Passes(code, axis), Passes(code, axis)
+    first.read_waves(up, read_at)
+    second.read_waves(down, read_at)
+    first.point_pairs(second, times_potential)
+    first.write_waves(up, write_at)
+    second.write_waves(down, write_at)
+
+
+def add_spinor_products(
+    code: Code, up: Reals, down: Reals, read_at: Indices, _: Indices, values: Reals, *, axis: Axis
+) -> None:
+    def add(point: Value, u: Pair, d: Pair) -> None:
+        across = Pair(2 * u.real, -2 * u.imag).times(d)
+        for entry, part in enumerate([u.real * u.real + u.imag * u.imag, d.real * d.real + d.imag * d.imag, *across]):
+            place = (4 * point + entry) * code.lanes
+            values[place] = values.vector(place, code.lanes) + part
+
+    first, second = Passes(code, axis), Passes(code, axis)
+    first.read_waves(up, read_at)
+    second.read_waves(down, read_at)
+    first.point_pairs(second, add)

@@ -95,8 +95,8 @@ class Planes:
         slabs[..., self._zero_stick * self.element :] = 0
         return slabs
 
-    def work_plane(self, scratch: Scratch) -> Array:
-        plane = scratch.array("plane", (self.y.points, self._row), self.real)
+    def work_plane(self, scratch: Scratch, name: str = "plane") -> Array:
+        plane = scratch.array(name, (self.y.points, self._row), self.real)
         plane[:, self._columns * self.element :] = 0
         return plane
 

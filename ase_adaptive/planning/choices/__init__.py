@@ -7,7 +7,7 @@ from ase import Atoms
 from ase.units import Bohr, Hartree
 
 from ase_adaptive.basis.grid import Shape
-from ase_adaptive.basis.spin import COLLINEAR, UNPOLARISED, Spin
+from ase_adaptive.basis.spin import Spin
 from ase_adaptive.crystal.kpoints import Mesh
 from ase_adaptive.electrons.occupations import Filling
 from ase_adaptive.exchange.definition import Exchange
@@ -22,7 +22,7 @@ from ase_adaptive.planning.choices.discretisation import (
     choose_shape,
     kept_for,
 )
-from ase_adaptive.planning.choices.electrons import choose_bands, choose_moments, make_smearing
+from ase_adaptive.planning.choices.electrons import choose_bands, choose_moments, choose_spin, make_smearing
 from ase_adaptive.planning.choices.electrostatics import Electrostatics, choose_electrostatics
 from ase_adaptive.planning.choices.exchange import choose_exchange
 from ase_adaptive.planning.choices.hubbard import choose_hubbard_sites
@@ -33,7 +33,7 @@ from ase_adaptive.planning.spheres import check_spheres
 from ase_adaptive.planning.vacuum import finite_axes, vacuum_cuts
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.pseudo.library import functional_warnings, protocol_picks
-from ase_adaptive.pseudo.suitability import check_data_sets
+from ase_adaptive.pseudo.suitability import check_data_sets, check_spin_orbit
 from ase_adaptive.terms.hubbard import HubbardSite
 from ase_adaptive.warnings import LowCutoffWarning, OddElectronsWarning
 from ase_adaptive.xc import get_functional
@@ -50,7 +50,7 @@ class Choices:
     shape: Shape
     first_cell: Real  # for which the automatic mesh and grid were chosen
     spin: Spin
-    moments: Real  # to start from
+    moments: Real  # to start from; vectors for spinors
     filling: Filling
     bands: int  # to start with, the eigensolver's spare ones included
     electrostatics: Electrostatics
@@ -64,16 +64,18 @@ def choose(
     atoms: Atoms, settings: Settings, pseudos: tuple[Pseudopotential, ...], kept: KeptChoices | None = None
 ) -> Choices:
     check_data_sets(pseudos, get_functional(settings.xc))
+    check_spin_orbit(pseudos, settings.spinorbit)
     cell = atoms.cell.array / Bohr
     ecut = max(pseudo.ecut for pseudo in pseudos) if settings.ecut is None else settings.ecut / Hartree
     ecut_density = choose_density_cutoff(ecut, settings, pseudos)
     kept = kept_for(cell, kept)
     moments, fixed_moment = choose_moments(atoms, settings, pseudos)
-    spin = COLLINEAR if moments.any() or fixed_moment is not None or settings.spinpol else UNPOLARISED
+    hubbard = choose_hubbard_sites(settings.hubbard, pseudos)
+    spin = choose_spin(moments, fixed_moment, settings, bool(hubbard))
     electrons = sum(pseudo.valence for pseudo in pseudos) - settings.charge
-    filling = Filling(electrons, make_smearing(settings.smearing), fixed_moment, settings.nbands)
-    bands = choose_bands(filling, spin.channels, moments)
-    check_cutoff(cell, ecut, settings.nbands or bands, settings)
+    filling = Filling(electrons, make_smearing(settings.smearing), fixed_moment, settings.nbands, spin.components)
+    bands = choose_bands(filling, spin, moments)
+    check_cutoff(cell, ecut, (settings.nbands or bands) // spin.components, settings)
     electrostatics, dipole_axis = choose_electrostatics(atoms, settings)
     kpts = choose_kpts(atoms, settings, kept)
     return Choices(
@@ -94,7 +96,7 @@ def choose(
             for a, cut in enumerate(vacuum_cuts(atoms).tolist())
             if electrostatics == "isolated" or a == dipole_axis
         },
-        hubbard=choose_hubbard_sites(settings.hubbard, pseudos),
+        hubbard=hubbard,
         exchange=choose_exchange(atoms, settings, kpts, ecut),
     )
 
@@ -104,7 +106,7 @@ def choice_warnings(atoms: Atoms, settings: Settings, choices: Choices) -> Itera
     yield from check_spheres(atoms, choices.pseudos)
     yield from spin_warnings(settings, choices.pseudos, choices.moments)
     if isinstance(choices.kpts, MeshChoice):
-        labels = list(zip(choices.pseudos, choices.moments.tolist(), strict=True))
+        labels = list(zip(choices.pseudos, map(tuple, choices.moments.reshape(len(atoms), -1).tolist()), strict=True))
         yield from mesh_warnings(Mesh(choices.kpts.size, choices.kpts.offset), atoms, labels)
     yield from functional_warnings(choices.pseudos, settings.xc)
     if settings.ecut is not None and not _is_the_protocols_own(atoms, settings):

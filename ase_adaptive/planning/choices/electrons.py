@@ -6,11 +6,13 @@ import numpy as np
 from ase import Atoms
 from ase.units import Hartree
 
+from ase_adaptive.basis.spin import COLLINEAR, UNPOLARISED, Spin
 from ase_adaptive.electrons.occupations import Filling
 from ase_adaptive.electrons.smearing import FermiDirac, MarzariVanderbilt, MethfesselPaxton, Smearing
 from ase_adaptive.errors import BadInput
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.parameters import Settings, SmearingSetting
+from ase_adaptive.planning.spinors import needs_spinors
 from ase_adaptive.pseudo.base import Pseudopotential
 
 # Initial moments are usually larger than the final ones. If they are not, bands are added later.
@@ -27,11 +29,27 @@ def make_smearing(setting: SmearingSetting | None) -> Smearing | None:
 
 
 def choose_moments(atoms: Atoms, settings: Settings, pseudos: tuple[Pseudopotential, ...]) -> tuple[Real, float | None]:
-    """The moments to start from, and the total to hold."""
+    """The moments to start from, and the total to hold. For spinors they are vectors, and numbers point along z."""
+    moments, total = _given_or_seeded(atoms, settings, pseudos)
+    return np.outer(moments, [0, 0, 1]) if needs_spinors(atoms, settings) and moments.ndim == 1 else moments, total
+
+
+def choose_spin(moments: Real, fixed_moment: float | None, settings: Settings, has_hubbard: bool) -> Spin:
+    if moments.ndim > 1:
+        # Time reversal leaves no magnetisation, but a shell's matrix keeps the part in spin that L·σ gives it.
+        return Spin.of_spinors(magnetic=bool(moments.any()) or has_hubbard, spin_orbit=bool(settings.spinorbit))
+    return COLLINEAR if moments.any() or fixed_moment is not None or settings.spinpol else UNPOLARISED
+
+
+def _given_or_seeded(
+    atoms: Atoms, settings: Settings, pseudos: tuple[Pseudopotential, ...]
+) -> tuple[Real, float | None]:
     moments = np.array(atoms.get_initial_magnetic_moments(), float)
     if settings.spinpol is False:
         return np.zeros(len(atoms)), None
-    for atom, (moment, pseudo) in enumerate(zip(moments, pseudos, strict=True)):
+    for atom, (moment, pseudo) in enumerate(
+        zip(moments if moments.ndim == 1 else np.linalg.norm(moments, axis=1), pseudos, strict=True)
+    ):
         if abs(moment) > pseudo.valence + 1e-9:
             raise BadInput(
                 f"The initial moment of atom {atom} is {moment:g}, but {pseudo.symbol} ({pseudo.name}) has only "
@@ -46,10 +64,10 @@ def choose_moments(atoms: Atoms, settings: Settings, pseudos: tuple[Pseudopotent
     return moments, total
 
 
-def choose_bands(filling: Filling, channels: int, moments: Real) -> int:
+def choose_bands(filling: Filling, spin: Spin, moments: Real) -> int:
     """How many the eigensolver starts with."""
-    _check_filling(filling, channels)
-    full = math.ceil((filling.electrons + abs(filling.moment or 0)) / 2 - 1e-9)
+    _check_filling(filling, spin)
+    full = math.ceil((filling.electrons + abs(filling.moment or 0)) * spin.components / 2 - 1e-9)
     if filling.bands is not None:
         if filling.bands < full:
             raise BadInput(
@@ -57,6 +75,9 @@ def choose_bands(filling: Filling, channels: int, moments: Real) -> int:
                 f"Give at least {full}, or leave it out."
             )
         return max(filling.bands + 1, full + _spare_bands(full))  # one more, to tell whether it would be empty
+    if spin.has_spinors:  # an even number, so that no Kramers pair is cut
+        half = math.ceil(full / 2)
+        return 2 * (half + _spare_bands(half) if filling.smearing is None else math.ceil(1.08 * half) + 3)
     if filling.moment is None:
         full = math.ceil((filling.electrons + SURVIVING_MOMENT * abs(moments.sum())) / 2)
     return full + _spare_bands(full) if filling.smearing is None else math.ceil(1.08 * full) + 4
@@ -72,15 +93,18 @@ def _seed_moments(pseudos: tuple[Pseudopotential, ...]) -> Real:
     return np.array([max(0.8 * unpaired(pseudo), 0.5) for pseudo in pseudos])
 
 
-def _check_filling(filling: Filling, channels: int) -> None:
+def _check_filling(filling: Filling, spin: Spin) -> None:
     electrons = filling.electrons
     if electrons <= 0:
         raise BadInput(f"The charge leaves {electrons:g} valence electrons. It counts the electrons removed: lower it.")
-    counts = [count for _, count in filling.reservoirs(channels)]
+    # Time reversal makes spinors come in pairs.
+    counts = [
+        count / (2 if spin.has_spinors and spin.densities == 1 else 1) for _, count in filling.reservoirs(spin.channels)
+    ]
     if min(counts) < -1e-9:
         raise BadInput(f"fixmagmom={filling.moment:g} is more than the {electrons:g} valence electrons can give.")
     if filling.smearing is None and any(abs(count - round(count)) > 1e-6 for count in counts):
-        advice = "Pass spinpol=True, or use" if channels == 1 else "Change the charge or fixmagmom, or use"
+        advice = "Pass spinpol=True, or use" if spin.densities == 1 else "Change the charge or fixmagmom, or use"
         raise BadInput(
             f"smearing=None fills whole bands, and {electrons:g} electrons"
             + ("" if filling.moment is None else f" with a moment of {filling.moment:g}")

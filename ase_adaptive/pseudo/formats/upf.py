@@ -32,11 +32,16 @@ from ase_adaptive.pseudo.formats.text import (
     function_count,
     leading_numbers,
     mesh_size,
-    number,
     numbers,
     whole,
 )
 from ase_adaptive.pseudo.formats.upf_augmentation import read_augmentation
+from ase_adaptive.pseudo.formats.upf_spin_orbit import (
+    averaged_over_j,
+    has_j_in_version_1,
+    orbital_momenta,
+    projector_momenta,
+)
 from ase_adaptive.pseudo.functionals import normalised_functional
 from ase_adaptive.pseudo.tabulated import RadialData
 
@@ -55,6 +60,7 @@ class _Header:
     points: int
     orbital_count: int
     projector_count: int
+    spin_orbit: bool
 
 
 def read_upf(text: str) -> RadialData | AugmentedData:
@@ -68,6 +74,10 @@ def read_upf(text: str) -> RadialData | AugmentedData:
         header = _header_v1(header_tag, tags)
         projectors, coupling = _nonlocal_v1(tags, header)
         orbitals = _orbitals_v1(tags, header)
+    total_momenta: tuple[float, ...] = ()
+    if header.spin_orbit:
+        total_momenta = projector_momenta(tags, [l for l, _ in projectors], is_version_1=not header_tag.attributes)
+        orbitals = averaged_over_j(orbitals, orbital_momenta(tags, is_version_1=not header_tag.attributes))
 
     def on_mesh(name: str) -> Real:
         return leading_values(only(tags, name), header.points)
@@ -85,6 +95,7 @@ def read_upf(text: str) -> RadialData | AugmentedData:
         charge=on_mesh("PP_RHOATOM"),
         # A negative occupation marks an unbound state that only served to make a projector.
         orbitals=tuple(orbital for orbital in orbitals if orbital.occupation >= 0),
+        total_momenta=total_momenta,
     )
     return (
         data if header.kind == "NC" else read_augmentation(tags, data, header.kind == "PAW", not header_tag.attributes)
@@ -107,12 +118,12 @@ def _schema_as_v2(tags: list[Tag]) -> list[Tag]:
 
 def _checked_kind(kind: str, spin_orbit: bool) -> str:
     """One of NC, US and PAW."""
-    if spin_orbit:
-        raise Unsupported("is fully relativistic (its projectors depend on j, for spin-orbit coupling)")
     if kind == "1/R":
         raise Unsupported("is the bare Coulomb potential of a nucleus")
     if kind not in KINDS:
         raise Unsupported(f"is of type {kind[:30]!r}")
+    if spin_orbit and KINDS[kind] != "NC":
+        raise Unsupported("is fully relativistic, and ultrasoft or PAW")
     return KINDS[kind]
 
 
@@ -132,6 +143,7 @@ def _header_v2(tag: Tag, tags: list[Tag]) -> _Header:
         points=mesh_size(optional_numeric(only(tags, "PP_MESH"), "mesh") or numeric(tag, "mesh_size")),
         orbital_count=function_count(optional_numeric(tag, "number_of_wfc"), "orbitals"),
         projector_count=function_count(numeric(tag, "number_of_proj"), "projectors"),
+        spin_orbit=flag("has_so"),
     )
 
 
@@ -181,7 +193,7 @@ def _orbitals_v2(tags: list[Tag], header: _Header) -> list[MeshOrbital]:
 def _header_v1(tag: Tag, tags: list[Tag]) -> _Header:
     lines = Lines(tag.body)
     _, symbol, kind, has_core = (re.split(r"[\s,]+", line.strip())[0] for line in lines.take(4, "the header"))
-    kind = _checked_kind(kind.upper(), spin_orbit=_has_j_v1(tags))
+    kind = _checked_kind(kind.upper(), spin_orbit=has_j_in_version_1(tags))
     # Up to four words name the parts of the functional; a short name and a label may follow.
     words = re.split("(?i)exchange", lines.take(1, "the functional")[0])[0].split()
     functional = words[:4] if len(words) > 3 else dict.fromkeys(words)
@@ -198,13 +210,8 @@ def _header_v1(tag: Tag, tags: list[Tag]) -> _Header:
         points=mesh_size(points),
         orbital_count=function_count(orbital_count, "orbitals"),
         projector_count=function_count(projector_count, "projectors"),
+        spin_orbit=has_j_in_version_1(tags),
     )
-
-
-def _has_j_v1(tags: list[Tag]) -> bool:
-    """<PP_ADDINFO> has a line "l j" for each projector. Scalar-relativistic files that carry it have j = 0."""
-    rows = [line.split() for tag in tags if tag.name == "PP_ADDINFO" for line in tag.body.split("\n")]
-    return any(number(row[1], "<PP_ADDINFO>") > 0 for row in rows if len(row) == 2)
 
 
 def _nonlocal_v1(tags: list[Tag], header: _Header) -> tuple[Projectors, Real]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ase_adaptive.basis.kernels.base import Filter
-from ase_adaptive.basis.multiplier import Multiplier
+from ase_adaptive.basis.multiplier import MatrixMultiplier, multiplied
 from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.scf.response.lda_kernel import lda_kernel
@@ -23,10 +23,7 @@ class Kernel:
         if model.matrices.species:
             smooth = smooth - model.matrices.charge(density.others[self._name], outside_xc=True)
         means = local_means(smooth + model.xc.core / basis.spin.densities, basis.grid, space.grid, basis.team)
-        # With spin, the kernel is a part for each spin alone plus one for their sum: three products for four.
-        f = lda_kernel(means)
-        parts = [f[0, 0]] if basis.spin.densities == 1 else [f[0, 0] - f[0, 1], f[1, 1] - f[0, 1], f[0, 1]]
-        self._xc = [Multiplier(space.grid, part, basis.is_compiled) for part in parts]
+        self._xc = MatrixMultiplier(space.grid, lda_kernel(means), basis.is_compiled)
         fading = np.clip((np.sqrt(space.grid.g2) / space.grid.radius - TAPER) / (1 - TAPER), 0, 1)
         self._taper = Filter(np.cos(np.pi / 2 * fading))
         self._dipoles = [field[: len(space.grid)] for term in model.terms for field in term.dipole_fields()]
@@ -49,9 +46,7 @@ class Kernel:
             hartree += space.grid.integrate(field, density.total) * field
         # Exchange and correlation may not see the augmentation charge.
         space.add_charges(density, -1, outside_xc=True)
-        pairs = list(zip(self._xc, [*density.smooth, density.total], strict=False))
-        xc = team.map(lambda pair: pair[0].apply(pair[1], self._taper, team.scratch), pairs)
-        result.smooth[...] = xc[0] if len(xc) == 1 else [xc[0] + xc[2], xc[1] + xc[2]]
+        result.smooth[...] = multiplied([(self._xc, self._taper)], density.smooth, team)
         space.add_integrals(result, -1, outside_xc=True)
         result.smooth[...] += hartree
         for part in space.model.components:

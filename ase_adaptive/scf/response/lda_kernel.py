@@ -3,7 +3,9 @@
 import numpy as np
 
 from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.numerics.pauli import clipped
 from ase_adaptive.xc import get_functional
+from ase_adaptive.xc.at_points import respond
 
 # A GGA's is a little stronger.
 XC_SHARE = 1.1
@@ -12,7 +14,9 @@ LEAST_DENSITY = 2e-3
 
 
 def lda_kernel(density: Real) -> Real:
-    """Shape (spin, spin, ...)."""
-    rho = np.maximum(density, LEAST_DENSITY / len(density)).reshape(len(density), -1)
-    columns = [get_functional("LDA").response(rho, None, unit[:, None] + 0 * rho, None)[0] for unit in np.eye(len(rho))]
-    return XC_SHARE * np.reshape(columns, (len(rho), *density.shape))
+    """Shape (row, row, ...)."""
+    rho = clipped(density, LEAST_DENSITY).reshape(len(density), 1, -1)
+    columns = np.eye(len(rho))[..., None, None] + 0 * rho
+    for column in columns:
+        respond(get_functional("LDA"), rho, column)
+    return XC_SHARE * columns.reshape(len(rho), *density.shape)

@@ -6,6 +6,7 @@ For each spin, with D the local density of states at the Fermi level and p a loc
 
 less the shift of the Fermi level that keeps the electrons. L and F are low-pass filters. The first part is that of
 Herbst and Levitt, J. Phys.: Condens. Matter 33, 085503 (2021). The second is the f-sum rule with a single pole.
+For spinors, D and p are matrices in spin, which act from both sides.
 """
 
 from dataclasses import dataclass
@@ -15,12 +16,13 @@ import numpy as np
 
 from ase_adaptive.basis.grid import Grid
 from ase_adaptive.basis.kernels.base import Filter
-from ase_adaptive.basis.multiplier import Multiplier
+from ase_adaptive.basis.multiplier import MatrixMultiplier, multiplied
 from ase_adaptive.crystal.structure import Structure, nearest_image
 from ase_adaptive.electrons.bands import Bands
 from ase_adaptive.electrons.smearing import Smearing
 from ase_adaptive.model import Model
 from ase_adaptive.numerics.arrays import Complex, Real
+from ase_adaptive.numerics.pauli import anticommutator, clipped
 from ase_adaptive.runtime.threads import Team
 
 # The states at the Fermi level cannot follow a potential that varies faster than this: about 2k_F.
@@ -51,7 +53,7 @@ class Polarisability:
 
 
 def local_density_of_states(model: Model, bands: Bands, coarse: Grid, compact: Real | None = None) -> Real:
-    """At the Fermi level, for each spin. Given each band's ``compact`` share, only what the local model is to cover."""
+    """At the Fermi level, in rows. Given each band's ``compact`` share, only what the local model is to cover."""
     smearing, basis = model.filling.smearing, bands.basis
     if smearing is not None:
         smearing = smearing if smearing.width >= LEAST_WIDTH else Smearing(LEAST_WIDTH)
@@ -81,36 +83,30 @@ def local_polarisability(model: Model, bands: Bands, coarse: Grid, compact: Real
 def local_means(fields: Complex, fine: Grid, coarse: Grid, team: Team | None = None) -> Real:
     """Positive fields on the coarse grid. Cutting off the Fourier series instead would ring far into the vacuum."""
     result = np.zeros((len(fields), *coarse.shape))
-    for spin, field in enumerate(fields):
+    for row, field in enumerate(fields):
         values = fine.to_real(field, team=team)
         for few, many in zip(coarse.shape, fine.shape, strict=True):
             distances = abs((np.arange(many)[:, None] / many - np.arange(few) / few + 0.5) % 1 - 0.5)
             tent = np.maximum(1 - distances * min(few, many), 0)
             values = np.tensordot(values, tent / tent.sum(axis=0), axes=(0, 0))
-        result[spin] = np.maximum(values, 0)
-    return result
+        result[row] = values
+    return clipped(result)
 
 
 class LocalScreening:
     def __init__(self, model: Model, bands: Bands, coarse: Grid, polarisability: Polarisability, compact: Real) -> None:
         self._reservoirs = [channels for channels, _ in model.filling.reservoirs(model.basis.spin.channels)]
-        self._team, multiplier = model.basis.team, partial(Multiplier, coarse, compiled=model.basis.is_compiled)
+        self._team, multiplier = model.basis.team, partial(MatrixMultiplier, coarse, compiled=model.basis.is_compiled)
         states = local_density_of_states(model, bands, coarse, compact)
         metal = Filter(1 / np.sqrt(1 + (coarse.g2 / METAL_WAVE_NUMBER**2) ** 2))
-        self._states = np.array([coarse.to_fourier(of_spin) for of_spin in states]) * metal.values
+        self._states = np.array([coarse.to_fourier(row) for row in states]) * metal.values
         gradient = coarse.g_vectors / np.sqrt(1 + coarse.g2**2 / (4 * polarisability.squared_gap))
-        self._metal = [(spin, multiplier(of_spin), metal) for spin, of_spin in enumerate(states) if states.any()]
-        self._dielectric = [
-            (spin, of_spin, Filter(component, imaginary=True))
-            for spin, of_spin in enumerate(map(multiplier, POLARISABILITY_SHARE * polarisability.values))
-            for component in gradient
-        ]
+        dielectric = multiplier(anticommutator(POLARISABILITY_SHARE * polarisability.values))
+        self._terms = [(multiplier(anticommutator(states)), metal)]
+        self._terms += [(dielectric, Filter(component, imaginary=True)) for component in gradient]
 
     def screening(self, potential: Complex) -> Complex:
-        terms, result = self._metal + self._dielectric, np.zeros_like(potential)
-        parts = self._team.map(lambda term: term[1].apply(potential[term[0]], term[2], self._team.scratch), terms)
-        for (spin, _, _), part in zip(terms, parts, strict=True):
-            result[spin] += part
+        result = multiplied(self._terms, potential, self._team)
         for channels in self._reservoirs:  # the Fermi level moves until no charge is left over
             if total := self._states[channels, 0].real.sum():
                 result[channels] -= self._states[channels] * (result[channels, 0].real.sum() / total)

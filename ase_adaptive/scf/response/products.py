@@ -36,7 +36,8 @@ class OrbitalProducts:
             rows = np.empty((len(pairs), space.of_channels.shape[1]), np.float32)
             for some in (slice(start, start + BATCH) for start in range(0, len(pairs), BATCH)):
                 fields = _densities(space, shells, bands, block, amplitudes[block], pairs[some], team)
-                rows[some] = np.hstack([fields.smooth.view(float), *fields.others.values()])
+                parts = fields.smooth.view(float), *fields.others.values()
+                rows[some] = np.hstack([part.reshape(len(pairs[some]), -1) for part in parts])
             return rows
 
         blocks = [block for block in basis.blocks if len(numbers[block])]
@@ -69,22 +70,26 @@ def _densities(
     pairs: Integers,
     team: Team,
 ) -> Fields:
-    """With a row for each pair where a density has one for each spin. The ranks of a group each get a part."""
+    """With the rows of the block's channel for each pair in turn. The ranks of a group each get a part."""
     basis, matrices, (i, j) = bands.basis, space.model.matrices, pairs.T
     sphere, orbitals, grid = basis.spheres[block.k], bands.orbitals[block], min(basis.product_grid, space.grid, key=len)
     transforms = basis.coarse_transforms if len(grid) <= len(basis.coarse_grid) else basis.transforms
     phases = np.ones(len(i)) if sphere.is_real else np.where(i > j, 1j, 1)
-    others = {name: np.zeros((len(i), size)) for name, size in space.layout.sizes.items()}
-    fields = Fields(np.zeros((len(i), len(space.grid)), complex), others)
-    for field, left, right, phase in zip(fields.smooth, i, j, phases, strict=True):
+    spin, count = basis.spin, len(i) * basis.spin.rows_per_channel
+    others = {name: np.zeros((count, size)) for name, size in space.layout.sizes.items()}
+    fields = Fields(np.zeros((count, len(space.grid)), complex), others)
+    for field, left, right, phase in zip(np.split(fields.smooth, len(i)), i, j, phases, strict=True):
         signs = np.array([1] if left == right else [1, -1])  # Re a*b = (|a + b|² − |a − b|²) / 4
         rows = (orbitals[left] + (phase * signs)[:, None] * orbitals[right]).astype(sphere.dtype(basis.single))
-        field[: len(grid)] = sum_squares(transforms, grid, [(sphere, rows, signs / 4)], team)
+        field[:, : len(grid)] = sum_squares(transforms, grid, [(sphere, rows, signs / 4)], team)
     if basis.ranks.rank == basis.group[0]:
         for species in matrices.species:
-            own = amplitudes.on_projectors[species.rows]
-            a, b = (rows.T.reshape(len(i), len(species.atoms), -1) for rows in (own[:, i], own[:, j] * phases))
-            products = (a[..., None].conj() * b[..., None, :]).real
+            own = np.moveaxis(species.by_atom(amplitudes.on_projectors, spin.components), -1, 0)
+            a, b = (
+                rows.reshape(*rows.shape[:2], -1, spin.components) for rows in (own[i], own[j] * phases[:, None, None])
+            )
+            products = np.moveaxis(spin.brackets(a[:, :, :, None], b[:, :, None]).real, -1, 1)
+            products = products.reshape(count, *products.shape[2:])
             species.of(others[matrices.name])[...] = species.augmentation.packed(products + products.mT) / 2
         shells.add_products(amplitudes.on_shells[:, i].T, (amplitudes.on_shells[:, j] * phases).T, fields)
         space.add_charges(fields)

@@ -24,14 +24,14 @@ LEAST_OVERLAP = 1e-3
 
 
 class Amplitudes(NamedTuple):
-    """Of the bands of one block, as columns."""
+    """Of the bands of one block, as columns. For spinors each function has two."""
 
     on_projectors: Array  # of the overlap
     on_shells: Array  # on Löwdin's orthogonalised orbitals; on none if no shell is compact
 
 
 class Shells:
-    """Occupation matrices, and their potentials, have the shape (spin, entry)."""
+    """Occupation matrices, and their potentials, have the shape (row, entry)."""
 
     def __init__(self, space: ResponseSpace) -> None:
         self._space, structure = space, space.model.structure
@@ -59,7 +59,10 @@ class Shells:
                 return Amplitudes(on_projectors, on_projectors[:0])
             lowdin, charges = self._orthogonalisation(sphere, orbitals.dtype, team)
             plain = self._orbitals.project(sphere, orbitals, team)
-            return Amplitudes(on_projectors, lowdin @ (plain + charges @ on_projectors))
+            # The components of a spinor are orthogonalised alike.
+            width = sphere.components * len(orbitals)
+            on_shells = lowdin @ (plain.reshape(-1, width) + charges @ on_projectors.reshape(-1, width))
+            return Amplitudes(on_projectors, on_shells.reshape(plain.shape))
 
         return dict(zip(bands.basis.blocks, bands.basis.map_light(of_block, bands.basis.blocks), strict=True))
 
@@ -74,11 +77,14 @@ class Shells:
 
     def add_products(self, left: Array, right: Array, density: Fields) -> None:
         """For each pair of rows of amplitudes, the part of its density that is occupation matrices."""
+        spin = self._space.model.basis.spin
+        left, right = (
+            rows.reshape(len(rows), rows.shape[1] // spin.components, spin.components) for rows in (left, right)
+        )
         for name, theirs, ours in self._links:
             m, n = self.rows[ours], self.columns[ours]
-            density.others[name][:, theirs] += (
-                left[:, m].conj() * right[:, n] + left[:, n].conj() * right[:, m]
-            ).real / 2
+            products = (spin.brackets(left[:, n], right[:, m]) + spin.brackets(right[:, n], left[:, m])) / 2
+            density.others[name][:, theirs] += spin.stored(products).mT.reshape(-1, len(theirs))
 
     def potentials(self, potential: Fields) -> Real:
         """The adjoint of ``add_density``."""

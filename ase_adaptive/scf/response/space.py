@@ -54,8 +54,8 @@ class ResponseSpace:
                 species.of(potential.others[self.model.matrices.name])[...] += sign * integrals
 
     def symmetrised(self, flat: Real) -> Real:
-        if len(self.model.symmetry) == 1:
+        if self.model.symmetry.is_trivial:
             return flat
         fields = self.layout.split(flat)
         others = {part.name: part.symmetrised(fields.others[part.name]) for part in self.model.components}
-        return Fields(np.array([self.model.stars.average(field) for field in fields.smooth]), others).flat()
+        return Fields(self.model.stars.symmetrised(fields.smooth), others).flat()

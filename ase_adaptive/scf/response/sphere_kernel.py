@@ -7,6 +7,7 @@ import numpy as np
 
 from ase_adaptive.numerics.arrays import Integers, Real
 from ase_adaptive.numerics.harmonics import degrees_up_to
+from ase_adaptive.numerics.pauli import clipped
 from ase_adaptive.numerics.radial import resample
 from ase_adaptive.pseudo.augmentation import Augmentation
 from ase_adaptive.scf.response.lda_kernel import LEAST_DENSITY, lda_kernel
@@ -70,7 +71,7 @@ class SphereKernel:
         densities = (round_part / np.sqrt(4 * np.pi) + tables.cores / spins).reshape(spins, atoms, 3, RADII)
         rho = np.zeros((spins, 4, atoms * RADII))
         rho[:, :2] = densities[:, :, :2].swapaxes(1, 2).reshape(spins, 2, -1)
-        rho[:, 0] = np.maximum(rho[:, 0], LEAST_DENSITY / spins)
+        rho[:, 0] = clipped(rho[:, 0], LEAST_DENSITY)
         # All columns of the Hessian at once: by the density, its slope, and a gradient at right angles to that.
         units = np.eye(4 * spins).reshape(spins, 4, spins, 4)[..., :3].repeat(atoms * RADII, axis=-1)
         hessian = units.reshape(spins, 4, -1)

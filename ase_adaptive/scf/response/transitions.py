@@ -76,13 +76,13 @@ class StrongTransitions:
 class ShellTransitions:
     def __init__(self, bands: Bands, weights: Weights, shells: Shells, amplitudes: Mapping[Block, Amplitudes]) -> None:
         self._shells, self._basis, initial, final = shells, bands.basis, weights.initial, weights.final
-        shares = np.zeros(bands.eigenvalues.shape)
+        shares, is_compact = np.zeros(bands.eigenvalues.shape), shells.is_compact.repeat(bands.basis.spin.components)
         for block, (_, columns) in amplitudes.items():
-            shares[block] = np.minimum(shells.is_compact @ abs(columns) ** 2, 1)
+            shares[block] = np.minimum(is_compact @ abs(columns) ** 2, 1)
         self.shares = bands.basis.sum_over_groups(shares)  # of each band on compact shells
-        above = np.maximum(bands.heights[..., -1:], 0) + np.where(shells.is_compact, COMPACT_HEIGHT, DIFFUSE_HEIGHT)
+        above = np.maximum(bands.heights[..., -1:], 0) + np.where(is_compact, COMPACT_HEIGHT, DIFFUSE_HEIGHT)
         values = np.concatenate([weights.of_bands, weights.to(above, 0 * above)], axis=2)
-        of_finals = np.concatenate([self.shares[..., final], shells.is_compact + 0 * above], axis=2)
+        of_finals = np.concatenate([self.shares[..., final], is_compact + 0 * above], axis=2)
         values *= ONSITE_SHARE * (1 - (1 - of_finals[..., None]) * (1 - self.shares[..., None, initial]))
         self._stacks = []  # of this rank's k-points, for each spin
         for spin in range(bands.basis.spin.channels):
@@ -95,15 +95,19 @@ class ShellTransitions:
 
     def screening(self, potentials: Real) -> Real:
         """From potentials on the shells to their occupation matrices. Not symmetrised."""
-        shells, result = self._shells, np.zeros_like(potentials)
+        shells, spin, result = self._shells, self._basis.spin, np.zeros_like(potentials)
         diagonal, count = shells.rows == shells.columns, len(shells.is_compact)
-        for spin, initials, finals, weights in self._stacks:
-            # A constant moves no electrons, but would here, as far as the orbitals fall short of the bands.
-            matrix = np.zeros((count, count), np.float32)
-            matrix[shells.rows, shells.columns] = potentials[spin] - potentials[spin, diagonal].mean() * diagonal
-            moved = ((matrix + matrix.T) / 2 @ initials.view(np.float32)).view(initials.dtype)
+        # A constant moves no electrons, but would here, as far as the orbitals fall short of the bands.
+        constants = potentials[:, diagonal].reshape(spin.channels, -1).mean(axis=1).repeat(spin.rows_per_channel)
+        matrices = np.zeros((len(potentials), count, count), np.float32)
+        matrices[:, shells.rows, shells.columns] = potentials - np.outer(constants, diagonal)
+        matrices = spin.hermitian(matrices)
+        # Without spinors the matrices are real, and act on complex numbers as on pairs of reals.
+        parts = np.complex64 if spin.has_spinors else np.float32
+        for channel, initials, finals, weights in self._stacks:
+            moved = (spin.operator(matrices, channel).astype(parts) @ initials.view(parts)).view(initials.dtype)
             elements = (moved.conj().mT @ finals).conj().mT * weights
-            products = ((finals @ elements).view(np.float32) @ initials.view(np.float32).mT).sum(axis=0)
-            result[spin] = (products + products.T)[shells.rows, shells.columns] / 2
-            result[spin, diagonal] -= result[spin, diagonal].mean()
+            products = ((finals @ elements).view(parts) @ initials.view(parts).conj().mT).sum(axis=0)
+            own = spin.stored(spin.in_rows(products + products.conj().T))[:, shells.rows, shells.columns] / 2
+            result[spin.rows_of(channel)] = own - own[:, diagonal].mean() * diagonal
         return self._basis.sum_over_groups(result)

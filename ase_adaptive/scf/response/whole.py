@@ -37,7 +37,8 @@ class ModelResponse:
         self.kernel = Kernel(space, state.electrons.density).apply
         r = residual(state)[space.entries]
         reach = min(REACH_SHARE * sqrt(max(float(r @ self.screening(r)), 0) / len(model.structure)), MOST_REACH)
-        self._frontier = Frontier(space, bands, reach, most_levels(shells.is_compact.sum()), products)
+        most = model.basis.spin.components * most_levels(shells.is_compact.sum())
+        self._frontier = Frontier(space, bands, reach, most, products)
         self.levels = self._frontier.levels
 
     def screening(self, potential: Real) -> Real:
