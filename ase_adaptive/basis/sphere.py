@@ -59,6 +59,10 @@ class Sphere:
         miller = (np.argwhere(q2 <= 2 * ecut * (1 + 1e-12)) - reach).astype(np.int16)
         return cls(cell, k, miller, form, np.zeros(3) if inversion_centre is None else inversion_centre, components)
 
+    def as_complex(self) -> "Sphere":
+        """The same waves in the complex form."""
+        return replace(self, form=Form.COMPLEX, origin=np.zeros(3))
+
     def divided(self, distribution: Distribution) -> "Sphere":
         """This rank's part."""
         miller = self.miller[distribution.columns(distribution.ranks.rank)]

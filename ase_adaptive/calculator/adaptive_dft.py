@@ -142,7 +142,7 @@ class AdaptiveDFT(DFTGetters, Calculator):
                 self.results = ranks.broadcast(self.results)
                 state.report(keywords, self.results, is_new)
                 if is_new:
-                    state.save_checkpoint(keywords, self.results, self._band_path)
+                    state.save_checkpoint(keywords, self.results, self._band_path, self._pinned())
         except BaseException:
             self.results = {}
             raise
@@ -197,7 +197,7 @@ class AdaptiveDFT(DFTGetters, Calculator):
             raise PropertyNotPresent("There is no calculation to write. Ask for the energy first.")
         if latest.converged:
             self.calculate(latest.plan.atoms, ["stress"])
-        given = sorted(self._given.keys() & FIXED_BY_PROTOCOLS - ({"kpts"} if self._band_path else set()))
+        given = self._pinned()
         with failing_together(latest.plan.ranks):
             self._state.write(Path(os.path.expanduser(path)), keywords, self.results, self._band_path, orbitals, given)
 
@@ -272,6 +272,10 @@ class AdaptiveDFT(DFTGetters, Calculator):
         self._notice_edits()
         self._adopt({other: value for other, value in self._given.items() if other != name})
 
+    def _pinned(self) -> list[str]:
+        """For a file: the keywords that were given, and so must win over another protocol."""
+        return sorted(self._given.keys() & FIXED_BY_PROTOCOLS - ({"kpts"} if self._band_path else set()))
+
     def _adopt(self, given: dict[str, Any]) -> None:
         self._given = given
         self.parameters.update(_copied(keywords := completed(given)))
@@ -288,7 +292,7 @@ class AdaptiveDFT(DFTGetters, Calculator):
             raise InputError(f"directory={self.directory!r} cannot be created: {error.strerror}.") from None
 
     def _observe(self, keywords: dict[str, Any], record: SCFRecord, solution: Solution | None) -> None:
-        self._state.observe(keywords, record, solution)
+        self._state.observe(keywords, self._pinned(), record, solution)
         for observer in self._observers:
             observer(record)
 

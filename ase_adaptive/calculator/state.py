@@ -180,7 +180,7 @@ class CalculatorState:
         )
         return start
 
-    def observe(self, keywords: Keywords, record: SCFRecord, solution: Solution | None) -> None:
+    def observe(self, keywords: Keywords, given: list[str], record: SCFRecord, solution: Solution | None) -> None:
         self.history.append(record)
         self._log.step(len(self.history), record)
         if solution is not None:
@@ -191,7 +191,7 @@ class CalculatorState:
             self._set_latest(replace(solution, converged=False) if is_tested else solution)
             self._resolved["nbands"] = solution.plan.settings.nbands or solution.state.bands.count
             if not solution.converged and np.isfinite(record.residual):
-                self.save_checkpoint(keywords, {}, None)
+                self.save_checkpoint(keywords, {}, None, given)
 
     def seek_ground_state(self, first: Solution, observe: Observer, began: float) -> None:
         cold_step, self._cold_step = self._cold_step, None
@@ -210,9 +210,11 @@ class CalculatorState:
             self._is_stress_unlogged = False
             self._log.stress(results["stress"])
 
-    def save_checkpoint(self, keywords: Keywords, results: dict[str, Any], band_path: dict[str, Any] | None) -> None:
+    def save_checkpoint(
+        self, keywords: Keywords, results: dict[str, Any], band_path: dict[str, Any] | None, given: list[str]
+    ) -> None:
         if self._checkpoint is not None and (latest := self._latest):
-            content = RestartFile(_for_a_file(latest, keywords, False), self._resolved, results, band_path)
+            content = RestartFile(_for_a_file(latest, keywords, False), self._resolved, results, band_path, given)
             self._checkpoint.save(content, latest.model.basis, self._log)
 
     def write(

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ase_adaptive.basis.basis import Block
+from ase_adaptive.exchange.pair_basis import PairBasis
 from ase_adaptive.exchange.pairing import Meeting, Pairing, Source, Target
 from ase_adaptive.numerics.arrays import Array, Real
 from ase_adaptive.runtime.threads import Scratch, Team
@@ -21,18 +22,18 @@ STRAIN_STEP = 1e-5
 class PairSums:
     """This rank's share. The derivatives are not symmetrised."""
 
-    pairing: Pairing
+    pairs: PairBasis
     squares: dict[tuple[float, ...], Real]  # E = Σ_q squares · v(q + G) / Ω
     gradients: Real  # ∂E/∂τ, through the projectors and the compensation charges
     strain: Real  # ∂E/∂ε, likewise
 
     @property
     def energy(self) -> float:
-        return sum(float(squares @ self.pairing.pairs.values(q)) for q, squares in sorted(self.squares.items()))
+        return sum(float(squares @ self.pairs.values(q)) for q, squares in sorted(self.squares.items()))
 
     def whole_strain_derivative(self, team: Team) -> Real:
         """With that of the interaction."""
-        pairs, upper = self.pairing.pairs, np.triu_indices(3)
+        pairs, upper = self.pairs, np.triu_indices(3)
 
         def energy(strain: Real) -> float:
             interaction = pairs.interaction.strained(strain)
@@ -48,7 +49,7 @@ class PairSums:
 def pair_sums(pairing: Pairing, strength: float, atoms: int, with_derivatives: bool) -> PairSums:
     """Of the occupied orbitals. Without ``with_derivatives``, those through PAW's projectors and charges are zero."""
     occupied, basis, compensation = pairing.occupied, pairing.occupied.basis, pairing.compensation
-    sums = PairSums(pairing, {}, np.zeros((atoms, 3)), np.zeros((3, 3)))
+    sums = PairSums(pairing.pairs, {}, np.zeros((atoms, 3)), np.zeros((3, 3)))
     with_derivatives, lock = with_derivatives and compensation is not None, threading.Lock()
 
     def prepared(item: tuple[Block, int], team: Team) -> tuple[Target, float]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ase_adaptive.basis.basis import Block
-from ase_adaptive.basis.sphere import Form, Sphere
+from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.crystal.structure import nearest_image
 from ase_adaptive.crystal.symmetry import Symmetry
 from ase_adaptive.electrons.bands import Bands
@@ -66,7 +66,7 @@ class OccupiedOrbitals:
         q = sphere.miller + sphere.k
         miller = np.rint(sign * q @ self._symmetry.rotations[number] - k).astype(np.intp)
         moved = rows * np.exp(2j * np.pi * (q @ translation)).astype(np.result_type(rows, 1j))
-        return replace(plane_waves(sphere), k=k, miller=miller), moved if sign > 0 else moved.conj()
+        return replace(sphere.as_complex(), k=k, miller=miller), moved if sign > 0 else moved.conj()
 
     def _unequal_neighbours(self, block: Block, levels: Real) -> Integers:
         """The bands that have a near neighbour of another occupation."""
@@ -84,7 +84,7 @@ class OccupiedOrbitals:
         sphere, symmetry = self.basis.whole_spheres[block.k], self._symmetry
         rows, ways = self.rows[block][bands], self._ways(sphere.k, sphere.k)
         waves = sphere.to_plane_waves(rows).astype(complex)
-        duals = self._overlap.apply(plane_waves(sphere), waves, self.basis.team).conj()
+        duals = self._overlap.apply(sphere.as_complex(), waves, self.basis.team).conj()
         shifts = np.exp(2j * np.pi * symmetry.shifts @ sphere.miller.T)
         transfer = np.zeros((len(bands), len(bands)))
         for number, sign in ways:
@@ -95,8 +95,3 @@ class OccupiedOrbitals:
         transfer = (transfer + transfer.T) / (2 * len(ways) * len(shifts))
         fractions = self.fractions[block][bands]
         self.fractions[block][bands] += transfer @ fractions - transfer.sum(axis=1) * fractions
-
-
-def plane_waves(sphere: Sphere) -> Sphere:
-    """The same waves in the complex form."""
-    return replace(sphere, form=Form.COMPLEX, origin=np.zeros(3))

@@ -12,7 +12,7 @@ import numpy as np
 from ase_adaptive.basis.basis import Basis, Block
 from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.exchange.compensation import Compensation
-from ase_adaptive.exchange.occupied import OccupiedOrbitals, plane_waves
+from ase_adaptive.exchange.occupied import OccupiedOrbitals
 from ase_adaptive.exchange.pair_basis import PairBasis, Transfer
 from ase_adaptive.numerics.arrays import Array, Integers, Real
 from ase_adaptive.runtime.threads import Team, even_slices
@@ -40,7 +40,7 @@ class Target:
     ) -> None:
         """The first ``mirrored`` of the whole rows are sources too, with the same factors."""
         self.block, self.mirrored = block, mirrored
-        self.own_sphere, self.sphere = sphere, plane_waves(sphere)  # in the form of the block, and in the complex one
+        self.own_sphere, self.sphere = sphere, sphere.as_complex()  # in the form of the block, and in the complex one
         self.count, self.per_row = len(rows), 2 if sphere.is_real else 1
         lanes, dtype = pairing.pairs.transforms.lanes, pairing.pairs.transforms.dtype
         self.per_batch = lanes * self.per_row

@@ -1,15 +1,13 @@
 """The share of each band in the atoms' orthogonalised orbitals. Löwdin, J. Chem. Phys. 18, 365 (1950)."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from ase_adaptive.basis.sphere import Form, Sphere
+from ase_adaptive.basis.sphere import Sphere
 from ase_adaptive.numerics.arrays import Array, Real
 from ase_adaptive.numerics.linalg import inverse_square_root
 from ase_adaptive.properties.spectrum import Spectrum
 from ase_adaptive.runtime.threads import Team
-from ase_adaptive.terms.hubbard import projection_orbitals
+from ase_adaptive.terms.occupation_matrices import projection_orbitals
 
 LETTERS = "spdf"
 
@@ -22,7 +20,7 @@ def lowdin_weights(spectrum: Spectrum) -> Real:
 
     def weights(sphere: Sphere, orbitals: Array, team: Team) -> Real:
         # The real forms of a sphere would mix an atom with its partner under inversion.
-        plain = replace(sphere, form=Form.COMPLEX, origin=np.zeros(3))
+        plain = sphere.as_complex()
         atomic = functions.rows(plain, np.dtype(complex), team)
         with_overlap = spectrum.model.overlap.apply(plain, atomic, team)
         raw = sphere.distribution.overlaps(with_overlap, sphere.to_plane_waves(orbitals).astype(complex), team)

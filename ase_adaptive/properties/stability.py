@@ -9,7 +9,7 @@ The trace is left out, since the Hartree energy holds the charge of a shell. For
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -23,7 +23,7 @@ from ase_adaptive.numerics.arrays import Array, Integers, Real
 from ase_adaptive.numerics.harmonics import rotation_matrix
 from ase_adaptive.pseudo.base import projection_shells
 from ase_adaptive.runtime.threads import Team
-from ase_adaptive.terms.hubbard import HubbardSite, OccupationMatrices
+from ase_adaptive.terms.occupation_matrices import HubbardSite, OccupationMatrices
 
 # Levels nearer than this are degenerate, and one that is within this of full or empty has no room to change.
 DEGENERATE, WHOLE = 1e-5, 1e-6
@@ -133,7 +133,7 @@ class ShellShapes:
         if sphere.form is Form.INVERSION and any(images[0, site.atom] != site.atom for site in self.sites):
             # That form mixes each atom with its partner, which a mode may tell apart.
             orbitals = sphere.to_plane_waves(orbitals).astype(np.result_type(orbitals, 1j))
-            sphere = replace(sphere, form=Form.COMPLEX, origin=np.zeros(3))
+            sphere = sphere.as_complex()
         return sphere.distribution.overlaps(self.matrices.projectors(sphere, orbitals.dtype, team), orbitals, team)
 
 

@@ -22,7 +22,7 @@ from ase_adaptive.run.soft_modes import Distortion, SoftModes, attracted_shells,
 from ase_adaptive.run.solution import Solution
 from ase_adaptive.scf.driver import Start
 from ase_adaptive.scf.extrapolation import FARTHEST, WarmStart
-from ase_adaptive.terms.hubbard import OccupationMatrices
+from ase_adaptive.terms.occupation_matrices import OccupationMatrices
 from ase_adaptive.terms.shell_bias import ShellBias
 
 # Gains. The first sets off a search. Within one, modes down to the second are followed, since a low barrier may hide a

@@ -14,7 +14,7 @@ from ase_adaptive.numerics.arrays import Integers, Real
 from ase_adaptive.planning.plan import Plan
 from ase_adaptive.properties.stability import ShellShapes
 from ase_adaptive.pseudo.base import projection_shells
-from ase_adaptive.terms.hubbard import HubbardSite, OccupationMatrices
+from ase_adaptive.terms.occupation_matrices import HubbardSite, OccupationMatrices
 from ase_adaptive.warnings import SaddleWarning
 
 # eV. What a functional adds to U, at most: with PBE an atom of O gains about 1 eV × tr δn² / 2 by not being round.

@@ -81,7 +81,7 @@ class ExactExchange(Term):
         if self._last is None or self._last[0] is not bands:
             is_rough = np.average(bands.residuals**2, weights=abs(bands.weights)) > SINGLE_PRECISION_RESIDUAL**2
             self._last = bands, self._sums(bands, bool(self._basis.single and is_rough), with_derivatives=True)
-            self._last[1].pairing.pairs.release()
+            self._last[1].pairs.release()
         return self._last[1]
 
     def _sums(self, bands: Bands, single: bool, with_derivatives: bool) -> PairSums:

@@ -6,7 +6,7 @@ from ase_adaptive.electrons.bands import Bands
 from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.terms.base import Operator, Term
-from ase_adaptive.terms.hubbard import OccupationMatrices
+from ase_adaptive.terms.occupation_matrices import OccupationMatrices
 
 
 class ShellBias(Term):

@@ -301,8 +301,8 @@ def test_atoms_that_cannot_be_treated() -> None:
     atoms = silicon()
     atoms.get_potential_energy()
     vectors = bulk("Si")
-    vectors.set_initial_magnetic_moments(np.eye(3)[:2])
-    for wrong, remedy in (molecule("H2"), "center"), (vectors, "collinear"), (Atoms(), "no atoms"):
+    vectors.set_initial_magnetic_moments(np.eye(2))
+    for wrong, remedy in (molecule("H2"), "center"), (vectors, "one vector"), (Atoms(), "no atoms"):
         with pytest.raises(CalculatorSetupError, match=remedy):
             atoms.calc.get_potential_energy(wrong)
         with pytest.raises(PropertyNotPresent):

@@ -26,8 +26,8 @@ from tests.builders import pseudos
 def test_irreducible_points_stand_for_the_mesh(symbol: str, size: tuple, offset: tuple, irreducible: int) -> None:
     atoms, mesh = bulk(symbol), Mesh(size, offset)
     structure = Structure(atoms.cell.array, atoms.get_scaled_positions(), pseudos(*atoms.symbols))
-    rotations = find_symmetry(structure, atoms.numbers, (12, 12, 12), mesh.is_kept_by)[0].rotations
-    kpoints = mesh.reduced(rotations)
+    symmetry = find_symmetry(structure, atoms.numbers, (12, 12, 12), mesh.is_kept_by)[0]
+    kpoints, rotations = mesh.reduced(symmetry.k_rotations), symmetry.rotations
     np.testing.assert_allclose(kpoints.all_points, monkhorst_pack(size) + offset, atol=1e-15)
     assert len(kpoints) == irreducible
     assert kpoints.weights == pytest.approx(np.bincount(kpoints.representatives) / np.prod(size))

@@ -24,6 +24,7 @@ from tests.builders import SKEWED, basis_for, grid_for, needs_compiler, pseudos,
 ECUT = 2.0
 POSITIONS = np.array([[0.1, 0.2, 0.3], [0.6, 0.55, 0.35], [0.2, 0.6, 0.8]])
 # Γ is real, and time reversal gives the third point from the second.
+TIME_REVERSAL = np.array([np.eye(3), -np.eye(3)], int)
 MESH = Mesh((3, 1, 1), (0.0, 0.0, 0.0))
 CASES = {
     "screened": (1, 0.11, "extrapolated", {"Si": "gth"}),
@@ -37,7 +38,7 @@ class System:
         spins, omega, singularity, sources = CASES[case]
         self.exchange = Exchange(0.25, omega, MESH.size, 4 * ECUT, singularity)
         self.pseudos = pseudos(*sources, source=sources)
-        basis = basis_for(grid_for(SKEWED, ECUT), ECUT, MESH.reduced(np.eye(3, dtype=int)[None]), spins, team=team)
+        basis = basis_for(grid_for(SKEWED, ECUT), ECUT, MESH.reduced(TIME_REVERSAL), spins, team=team)
         self.bands = random_bands(np.random.default_rng(0), basis, count)
         # As cold smearing and the top of a metal's bands give them.
         self.bands.occupations.fractions[..., -2:] = 0.004, -0.03

@@ -54,7 +54,7 @@ Zn1 0.5 0.5 0.5 {occupancy}
         (Atoms("H2", [(0, 0, 0), (0, -1e17, 1)], **BOX), "Atom 1 .* too large"),
         (Atoms("H2", [(0, 0, 0), (0, np.nan, 0)], **BOX), "position of atom 1"),
         (Atoms("H", magmoms=[np.nan], **BOX), "moment of atom 0"),
-        (Atoms("H", magmoms=[(0, 0, 1)], **BOX), "collinear"),
+        (Atoms("H", magmoms=[(0, 1)], **BOX), "one vector for each atom"),
         (Atoms("HX", [(0, 0, 0), (1, 1, 1)], **BOX), "Atom 1 .* no element"),
         (Atoms([200], **BOX), "no element"),
         (Atoms("H2", **BOX), r"Atoms 0 and 1 overlap: they are 0\.000 Å apart\. Move"),

@@ -5,7 +5,7 @@ from ase.build import bulk
 
 from ase_adaptive.planning.assembly import assemble
 from ase_adaptive.properties.stability import ShellShapes
-from ase_adaptive.terms.hubbard import HubbardSite
+from ase_adaptive.terms.occupation_matrices import HubbardSite
 from ase_adaptive.terms.shell_bias import ShellBias
 from tests.calculations import WHOLE_CALCULATIONS, calculator
 

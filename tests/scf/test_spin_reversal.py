@@ -23,7 +23,7 @@ def test_moments_that_turn_over_at_the_first_step_end_with_their_own_sign(monkey
 
     def turning(model, v, near, *arguments, **more):
         monkeypatch.undo()
-        return model.evaluate(reversed_spins(model.layout, v), near, *arguments, **more)
+        return model.evaluate(reversed_spins(model, v), near, *arguments, **more)
 
     straight = nitrogen()
     monkeypatch.setattr(Model, "evaluate", turning)

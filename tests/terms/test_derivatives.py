@@ -16,11 +16,12 @@ from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.electrons.occupations import Filling
 from ase_adaptive.model import Model
 from ase_adaptive.numerics.arrays import Real
-from ase_adaptive.pseudo.base import Pseudopotential
+from ase_adaptive.pseudo.base import Pseudopotential, projection_shells
 from ase_adaptive.terms.base import Contribution
 from ase_adaptive.terms.dipole_layer import DipoleLayer
-from ase_adaptive.terms.hubbard import Hubbard, HubbardSite, projection_shells
+from ase_adaptive.terms.hubbard import Hubbard
 from ase_adaptive.terms.isolation import Isolation
+from ase_adaptive.terms.occupation_matrices import HubbardSite
 from ase_adaptive.xc import get_functional
 from tests.builders import SKEWED, basis_for, grid_for, pseudos, random_array, random_bands, strained
 from tests.pseudo_files import write_upf
@@ -61,7 +62,7 @@ class System:
             Filling(1.0, None),
             functional,
             WALL,
-            [*corrections, Hubbard(sites.structure, symmetry, self.hubbard)],
+            [*corrections, Hubbard(sites.structure, symmetry, self.hubbard, basis.spin)],
         )
 
     def energies(self) -> Real:

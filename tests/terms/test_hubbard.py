@@ -5,13 +5,15 @@ import pytest
 from ase.build import bulk
 from ase.units import Bohr
 
+from ase_adaptive.basis.spin import COLLINEAR, UNPOLARISED
 from ase_adaptive.crystal.kpoints import listed
 from ase_adaptive.crystal.structure import Structure
 from ase_adaptive.crystal.symmetry import find_symmetry, no_symmetry
 from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.pseudo.base import projection_shells
 from ase_adaptive.runtime.threads import Team
-from ase_adaptive.terms.hubbard import Hubbard, HubbardSite, projection_orbitals
+from ase_adaptive.terms.hubbard import Hubbard
+from ase_adaptive.terms.occupation_matrices import HubbardSite, projection_orbitals
 from tests.builders import SKEWED, basis_for, grid_for, pseudos, random_bands
 
 U = 0.2
@@ -25,8 +27,11 @@ def site(structure: Structure, atom: int, label: str) -> HubbardSite:
 def test_lowdin_orbitals_as_bands_give_dudarevs_energy(spins: int) -> None:
     structure = Structure(SKEWED, np.array([[0.1, 0.2, 0.3], [0.6, 0.5, 0.7]]), pseudos("O", "Ni"))
     nickel = site(structure, 1, "3d")
-    hubbard, functions = Hubbard(structure, no_symmetry(structure), [nickel]), projection_orbitals(structure)
     basis = basis_for(grid_for(SKEWED, 8.0), 8.0, listed(np.array([[0.1, 0.3, -0.2]])), spins)
+    hubbard, functions = (
+        Hubbard(structure, no_symmetry(structure), [nickel], basis.spin),
+        projection_orbitals(structure),
+    )
     left, _, right = np.linalg.svd(functions.rows(basis.spheres[0], np.dtype(complex), Team()), full_matrices=False)
     bands = random_bands(np.random.default_rng(0), basis, len(functions))
     matrices = hubbard.matrices.of_bands(replace(bands, orbitals=dict.fromkeys(basis.blocks, left @ right)))
@@ -43,7 +48,7 @@ def test_cubic_symmetry_splits_a_shell_as_the_crystal_field_does(symbol: str, la
     atoms.rotate(37, [1, 2, 3], rotate_cell=True)
     structure = Structure(atoms.cell.array / Bohr, atoms.get_scaled_positions(), pseudos(*atoms.symbols))
     symmetry, structure = find_symmetry(structure, atoms.numbers, (8, 8, 8), lambda _: True)
-    hubbard = Hubbard(structure, symmetry, [site(structure, atom, label) for atom in (0, 1)])
+    hubbard = Hubbard(structure, symmetry, [site(structure, atom, label) for atom in (0, 1)], UNPOLARISED)
     noise = np.random.default_rng(0).standard_normal((2, sum(degeneracies), sum(degeneracies)))
     first, second = hubbard.matrices.site_matrices(hubbard.matrices.symmetrised((noise + noise.mT).reshape(1, -1))[0])
     np.testing.assert_allclose(first, second, atol=1e-12)
@@ -53,7 +58,7 @@ def test_cubic_symmetry_splits_a_shell_as_the_crystal_field_does(symbol: str, la
 
 def test_atomic_matrices_are_polarised_as_far_as_the_shell_allows() -> None:
     structure = Structure(SKEWED, np.array([[0, 0, 0], [0.5, 0.5, 0.5]]), pseudos("Fe", "Fe"))
-    hubbard = Hubbard(structure, no_symmetry(structure), [site(structure, atom, "3d") for atom in (0, 1)])
+    hubbard = Hubbard(structure, no_symmetry(structure), [site(structure, atom, "3d") for atom in (0, 1)], COLLINEAR)
 
     def traces(moments: list[float], spins: int) -> list:
         return [

@@ -17,7 +17,8 @@ from ase_adaptive.model import Model
 from ase_adaptive.numerics.arrays import Array
 from ase_adaptive.pseudo.base import projection_shells
 from ase_adaptive.runtime.threads import Team
-from ase_adaptive.terms.hubbard import Hubbard, HubbardSite
+from ase_adaptive.terms.hubbard import Hubbard
+from ase_adaptive.terms.occupation_matrices import HubbardSite
 from ase_adaptive.xc import get_functional
 from tests.builders import SKEWED, basis_for, grid_for, normalised, pseudos, random_bands
 
@@ -44,7 +45,7 @@ def test_real_form_matches_the_complex_one(form: Form, augmented: bool, team: Te
     real = basis_for(grid, ECUT, listed(np.array(KPOINTS[form], float)), 2, symmetry.inversion_centre, team)
     assert {sphere.form for sphere in real.spheres} == {form}
     plain = replace(real, inversion_centre=None)
-    vars(plain)["spheres"] = [replace(sphere, form=Form.COMPLEX, origin=np.zeros(3)) for sphere in real.spheres]
+    vars(plain)["spheres"] = [sphere.as_complex() for sphere in real.spheres]
     bands = random_bands(np.random.default_rng(0), real, 5)
     bands = replace(normalised(bands, Overlap(structure)), eigenvalues=bands.occupations.fractions - 2)
     waves = {block: real.spheres[block.k].to_plane_waves(rows) for block, rows in bands.orbitals.items()}
@@ -58,7 +59,7 @@ def test_real_form_matches_the_complex_one(form: Form, augmented: bool, team: Te
             Filling(1, None),
             get_functional("PBE"),
             1,
-            [Hubbard(structure, group, hubbard)],
+            [Hubbard(structure, group, hubbard, real.spin)],
         )
         density = model.density(bands)
         electrons = Electrons(bands, density, model.layout.split(model.potential(density)))

@@ -34,7 +34,7 @@ from ase_adaptive.planning.vacuum import finite_axes, vacuum_cuts
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.pseudo.library import functional_warnings, protocol_picks
 from ase_adaptive.pseudo.suitability import check_data_sets, check_spin_orbit
-from ase_adaptive.terms.hubbard import HubbardSite
+from ase_adaptive.terms.occupation_matrices import HubbardSite
 from ase_adaptive.warnings import LowCutoffWarning, OddElectronsWarning
 from ase_adaptive.xc import get_functional
 

@@ -5,7 +5,7 @@ from ase.units import Hartree
 from ase_adaptive.errors import BadInput
 from ase_adaptive.parameters import HubbardSetting
 from ase_adaptive.pseudo.base import AtomicOrbital, Pseudopotential, projection_shells
-from ase_adaptive.terms.hubbard import HubbardSite
+from ase_adaptive.terms.occupation_matrices import HubbardSite
 
 
 def choose_hubbard_sites(
