@@ -64,19 +64,38 @@ def write_upf(
 ) -> Path:
     """`entry` is like ("Si", "GTH-PBE-q4"). `core` adds a Gaussian model core; `mesh` is "linear" or "log"."""
     gth = named_entry(*entry).parameters()
-    if mesh == "linear":
-        r = 0.01 * np.arange(1800)
-        dr_di = np.full_like(r, 0.01)
-    else:
-        r = np.exp(-9 + 0.0125 * np.arange(1001))
-        dr_di = 0.0125 * r
+    r, dr_di = radial_mesh(mesh)
+    coupling = block_diag(np.zeros((0, 0)), *(channel.h for channel in gth.channels))
     states = occupied_orbitals(entry, r)
+    Path(path).write_text(upf_text(gth, (r, dr_di), projectors(gth, r), coupling, states, core, version, orbitals))
+    return Path(path)
+
+
+def radial_mesh(kind: str) -> tuple[Real, Real]:
+    """r and dr/di."""
+    if kind == "linear":
+        return 0.01 * np.arange(1800), np.full(1800, 0.01)
+    r = np.exp(-9 + 0.0125 * np.arange(1001))
+    return r, 0.0125 * r
+
+
+def upf_text(
+    gth: GthParameters,
+    mesh: tuple[Real, Real],
+    betas: list[tuple[int, Real]],
+    coupling: Real,
+    states: list[State],
+    core: bool,
+    version: int,
+    orbitals: bool = True,
+) -> str:
+    """The local part is that of `gth`. `coupling` is in Hartree."""
+    r, dr_di = mesh
     sections = {"PP_LOCAL": 2 * local_potential(gth, r), "PP_RHOATOM": sum(s.shell.occupation * s.u**2 for s in states)}
     if core:
         sections["PP_NLCC"] = core_density(r)
-    coupling = 2 * block_diag(np.zeros((0, 0)), *(channel.h for channel in gth.channels))
     layout = _upf_v2 if version == 2 else _upf_v1
-    header, nonlocal_part, wave_functions = layout(gth, len(r), core, projectors(gth, r), coupling, states * orbitals)
+    header, nonlocal_part, wave_functions = layout(gth, len(r), core, betas, 2 * coupling, states * orbitals)
     text = (
         tag("PP_INFO", "Tabulated from GTH parameters.\n &input zed < 100 /\n")
         + header
@@ -85,8 +104,7 @@ def write_upf(
         + tag("PP_NONLOCAL", nonlocal_part)
         + tag("PP_PSWFC", wave_functions)
     )
-    Path(path).write_text(tag("UPF", text, version="2.0.1") if version == 2 else text)
-    return Path(path)
+    return tag("UPF", text, version="2.0.1") if version == 2 else text
 
 
 def _upf_v2(
