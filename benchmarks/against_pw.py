@@ -39,6 +39,14 @@ class Figure(NamedTuple):
     context: str = ""
 
 
+def report(figure: Figure) -> bool:
+    """Prints it, and says whether it is within its limit."""
+    what, difference, limit, unit, context = figure
+    verdict = "ok" if difference <= limit else "MISSED"
+    print(f"{what:56}{difference:8.3f} {unit:9} limit {limit:<3g} {verdict:7}{context}", flush=True)
+    return verdict == "ok"
+
+
 @dataclass
 class Bench:
     pw: str
@@ -183,15 +191,12 @@ def main() -> int:
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"unknown case {', '.join(sorted(unknown))}")
-    missed = False
+    verdicts: list[bool] = []
     for name in arguments.cases or CASES:
         with tempfile.TemporaryDirectory() as folder:
             bench = Bench(arguments.pw, arguments.pseudopotentials.resolve(), Path(folder))
-            for what, difference, limit, unit, context in CASES[name](bench):
-                verdict = "ok" if difference <= limit else "MISSED"
-                missed |= verdict != "ok"
-                print(f"{what:48}{difference:8.3f} {unit:9} limit {limit:<3g} {verdict:7}{context}", flush=True)
-    return int(missed)
+            verdicts += map(report, CASES[name](bench))
+    return int(not all(verdicts))
 
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ from ase_adaptive.pseudo.library import load_pseudopotentials
 
 # Beyond this radius, in Bohr, the files' local potentials are noise. We read −Z/r there; pw.x must be handed it.
 TAIL_RADIUS = 6.0
+FUNCTIONALS = {"PBE": "PBE", "LDA": "PW"}
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,9 @@ class Output:
 
     @property
     def moment(self) -> float:
-        return float([0, *re.findall(r"total magnetization *= *(\S+)", self.text)][-1])
+        """With spinors, its length."""
+        printed = ["0", *re.findall(r"total magnetization *=(.*)Bohr", self.text)][-1].split()
+        return float(printed[0]) if len(printed) == 1 else float(np.linalg.norm(np.array(printed, float)))
 
     @property
     def megabytes(self) -> float:
@@ -88,16 +91,21 @@ def launch(command: str, folder: Path, text: str) -> Output:
 
 
 def input_text(atoms: Atoms, parameters: dict[str, Any], namelists: dict[str, str]) -> str:
-    kinds = list(zip(atoms.symbols, atoms.get_initial_magnetic_moments(), strict=True))
+    moments, coupling = atoms.get_initial_magnetic_moments(), bool(parameters.get("spinorbit"))
+    spinors = moments.ndim == 2 or coupling
+    vectors = moments if moments.ndim == 2 else np.outer(moments, [0, 0, 1])
+    kinds = list(zip(atoms.symbols, map(tuple, vectors), strict=True))
     names = {kind: f"{kind[0]}{number}" for number, kind in enumerate(dict.fromkeys(kinds), 1)}
-    system = [f"ibrav=0, nat={len(atoms)}, ntyp={len(names)}, ecutwfc={parameters['ecut'] / Rydberg}, input_dft='PBE'"]
+    system = [f"ibrav=0, nat={len(atoms)}, ntyp={len(names)}, ecutwfc={parameters['ecut'] / Rydberg}"]
+    system += [f"input_dft='{FUNCTIONALS[parameters.get('xc', 'PBE')]}', noncolin={spinors}, lspinorb={coupling}"]
     if parameters["smearing"]:
         name, width = parameters["smearing"]
         system.append(f"occupations='smearing', smearing='{name}', degauss={width / Rydberg}")
-    if atoms.get_initial_magnetic_moments().any():
+    if moments.any():
         pseudos = load_pseudopotentials([symbol for symbol, _ in names], parameters["pseudopotentials"], "PBE")
-        shares = [moment / pseudo.valence for (_, moment), pseudo in zip(names, pseudos, strict=True)]
-        system += ["nspin=2", *(f"starting_magnetization({i})={share}" for i, share in enumerate(shares, 1))]
+        for number, ((_, moment), pseudo) in enumerate(zip(names, pseudos, strict=True), 1):
+            system.append(starting_moment(number, np.array(moment) / pseudo.valence, spinors))
+        system += [] if spinors else ["nspin=2"]
     own = {
         "control": ["pseudo_dir='.', outdir='.', tprnfor=.true., disk_io='none'"],
         "system": system,
@@ -111,15 +119,27 @@ def input_text(atoms: Atoms, parameters: dict[str, Any], namelists: dict[str, st
     ]
     lines += ["CELL_PARAMETERS bohr", *map(numbers, atoms.cell.array / Bohr), "ATOMIC_POSITIONS bohr"]
     lines += [f"{names[kind]} {numbers(at)}" for kind, at in zip(kinds, atoms.positions / Bohr, strict=True)]
-    return "\n".join([*lines, kpoint_card(parameters["kpts"]), ""])
+    return "\n".join([*lines, kpoint_card(parameters["kpts"], real=not spinors), ""])
 
 
-def kpoint_card(kpts: Any) -> str:
+def starting_moment(species: int, share: np.ndarray, spinors: bool) -> str:
+    """From the moment as a vector, over the valence."""
+    if not spinors:
+        return f"starting_magnetization({species})={share[2]}"
+    polar, azimuth = np.degrees([np.arctan2(np.hypot(*share[:2]), share[2]), np.arctan2(share[1], share[0])])
+    angles = f"angle1({species})={polar:.8f}, angle2({species})={azimuth:.8f}"
+    return f"starting_magnetization({species})={np.linalg.norm(share)}, {angles}"
+
+
+def kpoint_card(kpts: Any, real: bool = True) -> str:
+    """If the orbitals can be ``real``, Γ alone takes pw.x's faster path."""
     if isinstance(kpts, np.ndarray):
         return "\n".join(["K_POINTS crystal", str(len(kpts)), *(f"{numbers(point)} 1" for point in kpts)])
     size = list(kpts["size"] if isinstance(kpts, dict) else kpts)
     shift = [0 if isinstance(kpts, dict) and kpts["gamma"] else 1 - n % 2 for n in size]
-    return "K_POINTS gamma" if size == [1, 1, 1] else "K_POINTS automatic\n" + " ".join(map(str, size + shift))
+    if real and size == [1, 1, 1]:
+        return "K_POINTS gamma"
+    return "K_POINTS automatic\n" + " ".join(map(str, size + shift))
 
 
 def write_pseudopotential(path: Path, source: str | dict[str, str]) -> None:

@@ -100,16 +100,19 @@ def parallel(jobs: dict[str, Job], launcher: str, convergence: Job, rounds: int)
             )
 
 
-def silicon(atoms: Atoms, folder: Path, ecut: float, kpts: Any, rattle: float = 0.05) -> Job:
-    atoms.rattle(rattle, seed=0)
-    structure = {
+def structure_of(atoms: Atoms) -> Job:
+    return {
         "numbers": atoms.numbers.tolist(),
         "positions": atoms.positions.tolist(),
         "cell": atoms.cell.tolist(),
         "pbc": True,
     }
+
+
+def silicon(atoms: Atoms, folder: Path, ecut: float, kpts: Any, rattle: float = 0.05) -> Job:
+    atoms.rattle(rattle, seed=0)
     return {
-        "atoms": structure,
+        "atoms": structure_of(atoms),
         "parameters": {"ecut": ecut, "kpts": kpts, "smearing": None, "pseudopotentials": str(folder)},
         "conv_thr": 1e-6,
     }
