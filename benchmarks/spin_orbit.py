@@ -3,7 +3,7 @@
     python benchmarks/spin_orbit.py "pw.x" FOLDER --gpaw PYTHON [gaas mos2 fept]
 
 FOLDER holds PseudoDojo's fully relativistic PBE files, named like Ga.upf. PYTHON is one that has GPAW. Both codes get
-the same data sets, cutoff and k-points, which are cheap, not converged. The exit code is 1 if a figure misses its limit.
+the same data sets, cutoff and k-points, which are cheap, not converged. A missed limit gives exit code 1.
 """
 
 import argparse
