@@ -111,3 +111,7 @@ class MixedCutoffsWarning(AdaptiveDFTWarning):
 
 class SaddleWarning(AdaptiveDFTWarning):
     """A state with less symmetry may be lower, and ``ground_state=True`` would look for it."""
+
+
+class MissingSpinOrbitWarning(AdaptiveDFTWarning):
+    """The heaviest element has a data set without spin-orbit coupling."""

@@ -45,9 +45,7 @@ class BandView:
             points = choice.points
         else:
             self.path, points = choice.path, np.array(choice.path.kpts)
-        count = count or max(
-            state.bands.count, (math.ceil(model.filling.electrons / 2) + EMPTY_BANDS) * model.filling.components
-        )
+        count = count or usual_count(solution)
         self.spectrum = _for_functional(Spectrum.elsewhere(model, state, points, count, symmetry), solution)
 
     @cached_property
@@ -78,6 +76,12 @@ class BandView:
             eigenvalues = self._scf_bands.eigenvalues[..., : self.spectrum.count]
         levels = fermi_levels(self._filling, occupations, eigenvalues)
         return levels, common_level(levels, occupations, eigenvalues)
+
+
+def usual_count(solution: Solution) -> int:
+    """Of the bands at k-points that a user chose."""
+    filling = solution.model.filling
+    return max(solution.state.bands.count, (math.ceil(filling.electrons / 2) + EMPTY_BANDS) * filling.components)
 
 
 def _for_functional(spectrum: Spectrum, solution: Solution) -> Spectrum:

@@ -42,17 +42,24 @@ class Derived:
     def results(self, with_stress: bool, exact_fermi_level: bool) -> dict[str, Any]:
         """In eV and Å, with what the Kohn-Sham model does not give itself: dispersion, dipole and Fermi level."""
         solution, correction, atoms = self.solution, self.dispersion, self.solution.plan.atoms
-        energy, forces, stress = (correction.energy, correction.forces, correction.stress) if correction else (0, 0, 0)
+        energy = correction.energy if correction else 0
         results = {
             "energy": float((solution.energy + energy) * Hartree),
             "free_energy": float((solution.state.energy + energy) * Hartree),
-            "forces": (solution.forces + forces) * (Hartree / Bohr),
+            **self.derivatives(with_stress),
             "magmom": solution.moments.sum(axis=0) if solution.moments.ndim > 1 else float(solution.moments.sum()),
             "magmoms": solution.moments.copy(),
         }
-        if with_stress or "stress" in solution.computed:
-            results["stress"] = (self.stress + stress).flat[[0, 4, 8, 5, 2, 1]] * (Hartree / Bohr**3)
         if separable_axes(atoms).any():
             results["dipole"] = solution.dipole * Bohr
         results["fermi_level"] = self.scf.fermi_levels(exact_fermi_level)[1] * Hartree
+        return results
+
+    def derivatives(self, with_stress: bool) -> dict[str, Any]:
+        """The forces, and the stress if it is wanted or known."""
+        solution, correction = self.solution, self.dispersion
+        forces, stress = (correction.forces, correction.stress) if correction else (0, 0)
+        results = {"forces": (solution.forces + forces) * (Hartree / Bohr)}
+        if with_stress or "stress" in solution.computed:
+            results["stress"] = (self.stress + stress).flat[[0, 4, 8, 5, 2, 1]] * (Hartree / Bohr**3)
         return results

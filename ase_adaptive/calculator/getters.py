@@ -51,7 +51,10 @@ class DFTGetters(GetOutputsMixin):
     results: dict[str, Any]
 
     def fixed_density(self, *, kpts: Any = None, nbands: int | None = None, **keywords: Any) -> FixedDensity:
-        """A calculator for other k-points or more bands at the converged potential. This one is left as it is."""
+        """A calculator at the converged potential, for other k-points, more bands or ``spinorbit=True``.
+
+        This one is left as it is.
+        """
         from ase_adaptive.calculator.fixed_density import FixedDensity
 
         return FixedDensity(self._derived, self.parameters, kpts=kpts, nbands=nbands, **keywords)
@@ -264,9 +267,10 @@ class DFTGetters(GetOutputsMixin):
         return self._derived.solution
 
     @contextmanager
-    def _working(self) -> Iterator[Solution]:
+    def _working(self, threads: int | None = None) -> Iterator[Solution]:
         solution = self._solved
-        with ase_errors(), solution.model.basis.team.working(self.parameters["threads"] or solution.plan.threads):
+        threads = threads or self.parameters["threads"] or solution.plan.threads
+        with ase_errors(), solution.model.basis.team.working(threads):
             yield solution
 
     def _fill_results(self, with_stress: bool, properties: Sequence[str]) -> None:

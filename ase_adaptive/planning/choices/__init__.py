@@ -30,6 +30,7 @@ from ase_adaptive.planning.magnetism import spin_warnings
 from ase_adaptive.planning.mesh_symmetry import mesh_warnings
 from ase_adaptive.planning.sampling import MeshChoice, PointList
 from ase_adaptive.planning.spheres import check_spheres
+from ase_adaptive.planning.spinors import coupling_warnings
 from ase_adaptive.planning.vacuum import finite_axes, vacuum_cuts
 from ase_adaptive.pseudo.base import Pseudopotential
 from ase_adaptive.pseudo.library import functional_warnings, protocol_picks
@@ -105,6 +106,8 @@ def choice_warnings(atoms: Atoms, settings: Settings, choices: Choices) -> Itera
     """Spheres that overlap too far are refused here and not in ``choose``, which saved results also go through."""
     yield from check_spheres(atoms, choices.pseudos)
     yield from spin_warnings(settings, choices.pseudos, choices.moments)
+    if choices.spin.spin_orbit:
+        yield from coupling_warnings(choices.pseudos)
     if isinstance(choices.kpts, MeshChoice):
         labels = list(zip(choices.pseudos, map(tuple, choices.moments.reshape(len(atoms), -1).tolist()), strict=True))
         yield from mesh_warnings(Mesh(choices.kpts.size, choices.kpts.offset), atoms, labels)
