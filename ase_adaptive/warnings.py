@@ -115,3 +115,7 @@ class SaddleWarning(AdaptiveDFTWarning):
 
 class MissingSpinOrbitWarning(AdaptiveDFTWarning):
     """The heaviest element has a data set without spin-orbit coupling."""
+
+
+class SpinorsCountedTwiceWarning(AdaptiveDFTWarning):
+    """A tool of ASE takes spinors for bands that hold two electrons."""

@@ -12,6 +12,7 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator, InputError, PropertyNotPresent, all_changes
 
 from ase_adaptive.calculator.ase_errors import ase_errors
+from ase_adaptive.calculator.ase_tools import for_database, is_called_from
 from ase_adaptive.calculator.checks import agreed_atoms
 from ase_adaptive.calculator.derived import Derived
 from ase_adaptive.calculator.getters import DFTGetters
@@ -113,7 +114,8 @@ class AdaptiveDFT(DFTGetters, Calculator):
 
     def get_property(self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True) -> Any:
         self._notice_edits()
-        return super().get_property(name, atoms, allow_calculation)
+        value = super().get_property(name, atoms, allow_calculation)
+        return for_database(name, value) if is_called_from("ase.db.row") else value
 
     def calculate(
         self,

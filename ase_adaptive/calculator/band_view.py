@@ -14,8 +14,9 @@ from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.planning.sampling import MeshChoice, PointList, resolve_kpts
 from ase_adaptive.properties.fermi_levels import common_level, fermi_levels, lies_in_gap, occupations_at
 from ase_adaptive.properties.hybrid_spectrum import HybridSpectrum
-from ase_adaptive.properties.projections import lowdin_weights
+from ase_adaptive.properties.projections import Projections, lowdin_projections
 from ase_adaptive.properties.spectrum import Spectrum
+from ase_adaptive.properties.spin_expectations import spin_expectations
 from ase_adaptive.run.solution import Solution
 from ase_adaptive.xc.hybrids import is_hybrid
 
@@ -49,9 +50,12 @@ class BandView:
         self.spectrum = _for_functional(Spectrum.elsewhere(model, state, points, count, symmetry), solution)
 
     @cached_property
-    def weights(self) -> Real:
-        """Löwdin weights: (spin, k, band, atom, l)."""
-        return lowdin_weights(self.spectrum)
+    def projections(self) -> Projections:
+        return lowdin_projections(self.spectrum)
+
+    @cached_property
+    def spins(self) -> Real:
+        return spin_expectations(self.spectrum)
 
     @cached_property
     def has_gap(self) -> bool:

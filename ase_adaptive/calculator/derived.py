@@ -3,9 +3,11 @@
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from ase.units import Bohr, Hartree
 
 from ase_adaptive.calculator.band_view import BandView
+from ase_adaptive.crystal.magnetic_group import MOMENT_TOLERANCE
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.planning.dispersion import Correction, dispersion_correction
 from ase_adaptive.planning.vacuum import separable_axes
@@ -38,6 +40,16 @@ class Derived:
             warm.remember(solution.model, solution.best_potential, solution.state.electrons, solution.moments, True)
             solution.computed["stress"] = converge_again(solution, warm).stress
         return solution.stress
+
+    @property
+    def spin_axis(self) -> Real:
+        """Along which spinors count as up, unless a user says otherwise: the first of the largest initial vectors."""
+        moments = self.solution.plan.atoms.get_initial_magnetic_moments()
+        if moments.ndim == 1 or not moments.any():
+            return np.eye(3)[2]
+        lengths = np.linalg.norm(moments, axis=1)
+        first = np.argmax(lengths > (1 - MOMENT_TOLERANCE) * lengths.max())
+        return moments[first] / lengths[first]
 
     def results(self, with_stress: bool, exact_fermi_level: bool) -> dict[str, Any]:
         """In eV and Å, with what the Kohn-Sham model does not give itself: dispersion, dipole and Fermi level."""

@@ -14,10 +14,12 @@ from ase.calculators.calculator import (
 )
 
 from ase_adaptive.calculator.ase_errors import ase_errors
+from ase_adaptive.calculator.ase_tools import for_database, is_called_from
 from ase_adaptive.calculator.band_view import BandView
 from ase_adaptive.calculator.derived import Derived
+from ase_adaptive.calculator.force_theorem import ForceTheorem, adds_coupling
 from ase_adaptive.calculator.getters import DFTGetters
-from ase_adaptive.calculator.spin_orbit import ForceTheorem, adds_coupling, read_spin_axis
+from ase_adaptive.calculator.spin_axis import read_spin_axis
 from ase_adaptive.parameters import UNSAVED_KEYWORDS, is_path, normalise
 
 CHANGING_THE_BANDS = ("kpts", "nbands", "symmetry", "spinorbit", "spin_axis")
@@ -83,7 +85,8 @@ class FixedDensity(DFTGetters, BaseCalculator):
                 f"fixed_density(spinorbit=True) gives no {name}, since its density is not self-consistent. Run an "
                 "SCF with spinorbit=True, or ask the calculator without the coupling."
             )
-        return super().get_property(name, atoms, allow_calculation)
+        value = super().get_property(name, atoms, allow_calculation)
+        return for_database(name, value) if is_called_from("ase.db.row") else value
 
     def calculate(
         self,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import sys
 import warnings
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,25 +13,28 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from ase.calculators.abc import GetOutputsMixin
 from ase.calculators.calculator import CalculatorSetupError, InputError, PropertyNotPresent
+from ase.outputs import Properties
 from ase.units import Bohr, Hartree
 
 from ase_adaptive.basis.basis import Block
 from ase_adaptive.calculator.ase_errors import ase_errors
+from ase_adaptive.calculator.ase_tools import for_stm, is_called_from, warn_of_doubled_dos
 from ase_adaptive.calculator.band_view import BandView
 from ase_adaptive.calculator.derived import Derived
-from ase_adaptive.calculator.populations import LowdinPopulations, ProjectedDOS, broadened, checked_index
-from ase_adaptive.crystal.kpoints import KPoints
-from ase_adaptive.crystal.structure import nearest_image
+from ase_adaptive.calculator.populations import LowdinPopulations, ProjectedDOS, broadened, checked_index, up_and_down
+from ase_adaptive.calculator.spin_axis import read_spin_axis
 from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.numerics.arrays import Array, Integers, Real
+from ase_adaptive.numerics.pauli import magnetisation, spin_shares
 from ase_adaptive.parameters import is_path, normalise
 from ase_adaptive.planning.plan import memory_allowance
 from ase_adaptive.planning.vacuum import cut_axes, vacuum_cuts
 from ase_adaptive.properties.all_electron import BYTES_PER_POINT, all_electron_density
 from ase_adaptive.properties.fields import electrostatic_potential, orbital_values, vacuum_levels
+from ase_adaptive.properties.spin_expectations import mean_of_total_over_stars
 from ase_adaptive.run.solution import Solution
 from ase_adaptive.terms.hubbard import Hubbard
-from ase_adaptive.warnings import ReducedKPointsWarning, SlopingVacuumWarning
+from ase_adaptive.warnings import SlopingVacuumWarning
 
 if TYPE_CHECKING:
     from ase.spectrum.band_structure import BandStructure
@@ -68,6 +70,11 @@ class DFTGetters(GetOutputsMixin):
             correction = self._derived.dispersion
         return 0.0 if correction is None else correction.energy * Hartree
 
+    def export_properties(self) -> Properties:
+        """For ``atoms.get_properties``, whose result has no place for moments that are vectors."""
+        vectors = ("magmom", "magmoms") if np.ndim(self.results.get("magmom")) else ()
+        return Properties({name: value for name, value in self.results.items() if name not in vectors})
+
     # k-points and bands
 
     def get_ibz_k_points(self) -> Real:
@@ -86,7 +93,11 @@ class DFTGetters(GetOutputsMixin):
         return self._view().spectrum.count
 
     def get_number_of_spins(self) -> int:
-        return self._solved.model.basis.spin.channels
+        """Spinors are one channel."""
+        spin = self._solved.model.basis.spin
+        if spin.has_spinors and is_called_from("ase.dft.dos"):
+            warn_of_doubled_dos()
+        return spin.channels
 
     def get_number_of_electrons(self) -> float:
         return float(self._solved.model.filling.electrons)
@@ -96,8 +107,14 @@ class DFTGetters(GetOutputsMixin):
         return _at(self._eigenvalues(self._view()), spin, kpt) * Hartree
 
     def get_occupation_numbers(self, kpt: int = 0, spin: int = 0) -> Real:
-        """Without the weight of the k-point: 0 to 2 without spin, 0 to 1 with it."""
+        """Without the weight of the k-point: 0 to 2 without spin, 0 to 1 with it and for spinors."""
         return _at(self._occupations(), spin, kpt)
+
+    def get_spin_expectations(self) -> Real:
+        """⟨σ⟩ of each band, with shape (spin, k, band, 3) and a length up to 1. Degenerate bands have their mean."""
+        view = self._view()
+        with self._working():
+            return view.spins.copy()
 
     def get_fermi_level(self) -> float:
         """Always that of the SCF's mesh. In an insulator it is the middle of the gap."""
@@ -129,21 +146,22 @@ class DFTGetters(GetOutputsMixin):
         return np.array(self._solved.model.basis.grid.shape)
 
     def get_pseudo_wave_function(self, band: int = 0, kpt: int = 0, spin: int = 0, pad: bool = True) -> Array:
-        """With its Bloch phase and ⟨ψ|S|ψ⟩ = 1. Real at Γ, and at any k that is half a reciprocal lattice vector."""
+        """With its Bloch phase and ⟨ψ|S|ψ⟩ = 1. Real at Γ, and at any k that is half a reciprocal lattice vector.
+
+        A spinor is complex, with a first axis for spin up and down along z.
+        """
         spectrum = self._view().spectrum
         basis = spectrum.basis
-        if sys._getframe(1).f_globals.get("__name__") == "ase.dft.stm":
-            _warn_of_rotated_points(basis.kpoints)
         block = Block(checked_index("spin", spin, basis.spin.channels), checked_index("kpt", kpt, len(basis.kpoints)))
         with self._working():
             row = spectrum.orbital(block, checked_index("band", band, spectrum.count))
-        return orbital_values(basis.grid, basis.whole_spheres[block.k], row) / Bohr**1.5
+        values = orbital_values(basis.grid, basis.whole_spheres[block.k], row) / Bohr**1.5
+        return for_stm(values, spectrum) if is_called_from("ase.dft.stm") else values
 
     def get_pseudo_density(self, spin: int | None = None, pad: bool = True) -> Real:
-        """Valence electrons per Å³, of one spin or of both."""
+        """Valence electrons per Å³, of one spin or of both. The spin of spinors is taken along z."""
         density = self._solved.state.electrons.density
-        field = density.total if spin is None else _of_spin(density, spin) * len(density.smooth) / 2
-        return self._solved.model.basis.grid.to_real(field) / Bohr**3
+        return self._solved.model.basis.grid.to_real(_shares(density, spin) @ density.smooth) / Bohr**3
 
     def get_all_electron_density(
         self, spin: int | None = None, gridrefinement: int = 2, pad: bool = True, *, skip_core: bool = False
@@ -156,20 +174,21 @@ class DFTGetters(GetOutputsMixin):
             shape = tuple(int(gridrefinement) * size for size in model.basis.grid.shape)
             if BYTES_PER_POINT * math.prod(shape) > memory_allowance(solution.plan.settings):
                 raise InputError(f"A grid of {shape} points does not fit into the memory. Lower gridrefinement.")
-            spins = len(density.smooth)
-            shares = (
-                np.ones(spins) if spin is None else np.eye(spins)[checked_index("spin", spin, 2) % spins] * spins / 2
-            )
-            return all_electron_density(model, density, shares, shape, not skip_core) / Bohr**3
+            return all_electron_density(model, density, _shares(density, spin), shape, not skip_core) / Bohr**3
 
     def get_spin_density(self) -> Real:
-        """Up minus down, per Å³."""
-        return self.get_pseudo_density(0) - self.get_pseudo_density(1)
+        """Up minus down, per Å³. For spinors it is a vector, with a first axis for x, y and z."""
+        basis = self._solved.model.basis
+        values = np.zeros((3 if basis.spin.has_spinors else 1, *basis.grid.shape))
+        for axis, field in enumerate(magnetisation(self._solved.state.electrons.density.smooth)):
+            values[axis] = basis.grid.to_real(field) / Bohr**3
+        return values if basis.spin.has_spinors else values[0]
 
     def get_effective_potential(self, spin: int = 0, pad: bool = True) -> Real:
-        """The local part of the Kohn-Sham potential that the eigenvalues belong to."""
-        solution = self._solved
-        return solution.model.basis.grid.to_real(_of_spin(solution.state.electrons.potential, spin)) * Hartree
+        """The local part of the Kohn-Sham potential that the eigenvalues belong to; for spinors, V ± B_z."""
+        potential = self._solved.state.electrons.potential
+        shares = _shares(potential, spin)
+        return self._solved.model.basis.grid.to_real(shares @ potential.smooth / shares.sum()) * Hartree
 
     def get_electrostatic_potential(self) -> Real:
         """As an electron's energy, with the zero of the eigenvalues."""
@@ -207,35 +226,46 @@ class DFTGetters(GetOutputsMixin):
         """Each band's weight on orthogonalised atomic orbitals, with shape (spin, k, band, atom, l)."""
         view = self._view()
         with self._working():
-            return view.weights.copy()
+            return view.projections.weights.copy()
 
     def get_projected_dos(
-        self, width: float = 0.1, window: Sequence[float | None] | None = None, npts: int = 401
+        self, width: float = 0.1, window: Sequence[float | None] | None = None, npts: int = 401, spin_axis: Any = None
     ) -> ProjectedDOS:
-        """The arguments are those of ASE's ``DOS``."""
+        """The first arguments are those of ASE's ``DOS``. Spinors are split into up and down along ``spin_axis``."""
         view = self._view()
         if view.path is not None:
             raise InputError("A band path is no sampling of the zone. Use fixed_density(kpts=...) with a mesh.")
         if not width > 0:
             raise InputError("The projected DOS needs a positive width. ASE's DOS(calc, width=0) gives the total.")
+        axis = self._spin_axis(spin_axis)
         levels = self._eigenvalues(view) * Hartree - self.get_fermi_level()
         low, high = (None, None) if window is None else window
         low, high = levels.min() - 5 * width if low is None else low, levels.max() + 5 * width if high is None else high
         energies, shares = np.linspace(low, high, npts), self.get_k_point_weights()
-        total = [broadened(energies, one, np.broadcast_to(shares[:, None], one.shape), width) for one in levels]
-        weights = self.get_projections() * shares[:, None, None, None]
-        projected = [broadened(energies, *pair, width) for pair in zip(levels, weights, strict=True)]
-        symbols = self._solved.plan.atoms.get_chemical_symbols()
-        return ProjectedDOS(energies, symbols, np.array(total), np.array(projected))
+        whole, weights = np.ones(levels.shape), self.get_projections()
+        if axis is not None and (spins := view.projections.spins) is not None:
+            of_cell = mean_of_total_over_stars(self.get_spin_expectations(), view.spectrum.symmetry)
+            levels, whole, weights = (
+                levels[[0, 0]],
+                up_and_down(whole, of_cell, axis),
+                up_and_down(weights, spins, axis),
+            )
+        total, projected = (
+            np.array([broadened(energies, *pair, width) for pair in zip(levels, table, strict=True)])
+            for table in (whole * shares[:, None], weights * shares[:, None, None, None])
+        )
+        return ProjectedDOS(energies, self._solved.plan.atoms.get_chemical_symbols(), total, projected, axis)
 
     def get_lowdin_populations(self) -> LowdinPopulations:
         """Electrons by spin, atom and l, with ``charges``, ``moments`` and ``spilling``."""
         with self._working() as solution:
-            weights = self._derived.scf.weights
+            projections = self._derived.scf.projections
+        weights, spins = projections.weights, projections.spins
         filled = solution.state.bands.weights[..., : weights.shape[2]]
         electrons = np.einsum("skn,sknal->sal", filled, weights)
         spilling = 1 - electrons.sum() / solution.model.filling.electrons
-        return LowdinPopulations(electrons, solution.model.structure.charges.copy(), float(spilling))
+        vectors = None if spins is None else np.einsum("skn,sknalx->alx", filled, spins)
+        return LowdinPopulations(electrons, solution.model.structure.charges.copy(), float(spilling), vectors)
 
     def get_lowdin_charges(self) -> Real:
         return self.get_lowdin_populations().charges
@@ -243,8 +273,11 @@ class DFTGetters(GetOutputsMixin):
     def get_lowdin_moments(self) -> Real:
         return self.get_lowdin_populations().moments
 
-    def get_hubbard_occupations(self) -> dict[tuple[int, str], Real]:
-        """From (atom, shell), such as (0, "3d"), to matrices of shape (spin, m, m) with eigenvalues from 0 to 1."""
+    def get_hubbard_occupations(self) -> dict[tuple[int, str], Array]:
+        """From (atom, shell), such as (0, "3d"), to matrices of shape (spin, m, m) with eigenvalues from 0 to 1.
+
+        Spinors have one complex matrix, with the index 2m + spin.
+        """
         solution = self._solved
         terms = [term for term in solution.model.terms if isinstance(term, Hubbard)]
         return terms[0].occupations(solution.state.electrons.density) if terms else {}
@@ -310,7 +343,17 @@ class DFTGetters(GetOutputsMixin):
         if not view.on_scf_points:
             self._eigenvalues(view)
         fractions = view.fractions(lambda: self._fermi_levels()[0])
-        return fractions * (2 / len(fractions))
+        return fractions * view.spectrum.basis.spin.capacity
+
+    def _spin_axis(self, given: Any) -> Real | None:
+        """None without spinors."""
+        with ase_errors():
+            axis = read_spin_axis(given)
+        if self._solved.model.basis.spin.has_spinors:
+            return self._derived.spin_axis if axis is None else np.array(axis)
+        if axis is not None:
+            raise InputError("spin_axis splits spinors into up and down, and this calculation has none. Leave it out.")
+        return None
 
     def _fermi_levels(self) -> tuple[Real, float]:
         view = self._derived.scf
@@ -322,19 +365,6 @@ class DFTGetters(GetOutputsMixin):
         return levels
 
 
-def _warn_of_rotated_points(kpoints: KPoints) -> None:
-    """ASE's STM sums |ψ|² over the irreducible points. Only k and −k have the same |ψ|²."""
-    chosen = kpoints.points[kpoints.representatives]
-    misses = [abs(nearest_image(kpoints.all_points - sign * chosen)).max(axis=1) for sign in (1, -1)]
-    if np.minimum(*misses).max() > 1e-8:
-        warnings.warn(
-            "ASE's STM sums over the irreducible k-points and does not restore the others, so the image is wrong. "
-            "Give it calc.fixed_density(symmetry=False).get_atoms().",
-            ReducedKPointsWarning,
-            stacklevel=3,
-        )
-
-
 def _at(values: Real, spin: int, kpt: int) -> Real:
     try:
         return values[spin, kpt]
@@ -342,5 +372,7 @@ def _at(values: Real, spin: int, kpt: int) -> Real:
         return values[checked_index("spin", spin, len(values)), checked_index("kpt", kpt, values.shape[1])]
 
 
-def _of_spin(fields: Fields, spin: int) -> Array:
-    return fields.smooth[[0, -1][checked_index("spin", spin, 2)]]
+def _shares(fields: Fields, spin: int | None) -> Real:
+    """Of its rows in the density of one spin, along z, or of both."""
+    rows = len(fields.smooth)
+    return np.ones(rows) if spin is None else spin_shares(rows, checked_index("spin", spin, 2))

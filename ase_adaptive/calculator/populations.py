@@ -6,16 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ase_adaptive.numerics.arrays import Real
-from ase_adaptive.properties.projections import LETTERS
+from ase_adaptive.pseudo.elements import LETTERS
 
 AtomChoice = int | str | Iterable[int | str] | None
 
 
 @dataclass(frozen=True, eq=False)
 class LowdinPopulations:
-    electrons: Real  # (spin, atom, l); without spin, the one channel holds both
+    electrons: Real  # (spin, atom, l); without spin, and for spinors, the one channel holds both
     valences: Real
     spilling: float  # the share of the electrons that the atomic orbitals miss
+    magnetisation: Real | None = None  # of spinors: (atom, l, 3)
 
     @property
     def charges(self) -> Real:
@@ -24,6 +25,8 @@ class LowdinPopulations:
 
     @property
     def moments(self) -> Real:
+        if self.magnetisation is not None:
+            return self.magnetisation.sum(axis=1)
         return (self.electrons[0] - self.electrons[-1]).sum(axis=1)
 
 
@@ -35,6 +38,7 @@ class ProjectedDOS:
     symbols: list[str]
     total: Real  # (spin, energy), for one spin each
     projected: Real  # (spin, atom, l, energy)
+    spin_axis: Real | None = None  # along which spinors are split into up and down
 
     def get_energies(self) -> Real:
         return self.energies.copy()
@@ -70,6 +74,11 @@ def broadened(energies: Real, levels: Real, weights: Real, width: float) -> Real
         peaks = np.exp(-(((energies - levels_at_k[:, None]) / width) ** 2))
         result += np.tensordot(weights_at_k, peaks, axes=(0, 0))
     return result / (np.sqrt(np.pi) * width)
+
+
+def up_and_down(weights: Real, spins: Real, axis: Real) -> Real:
+    """The weights of spinors, whose first axis has one entry, as those of the two spins along a unit vector."""
+    return np.concatenate([weights + spins @ axis, weights - spins @ axis]) / 2
 
 
 def checked_index(name: str, value: int, count: int) -> int:

@@ -14,7 +14,7 @@ from ase_adaptive.cli.values import parse_value, positive
 from ase_adaptive.cli.window import add_window_arguments, check_window, window
 from ase_adaptive.jobs.structure import extended_axes, select
 from ase_adaptive.planning.sampling import resolve_kpts
-from ase_adaptive.properties.projections import LETTERS
+from ase_adaptive.pseudo.elements import LETTERS
 
 # A smooth DOS needs a finer mesh than the density does.
 REFINEMENT = 2

@@ -44,10 +44,10 @@ class Filling:
             energies = usable[channels]
             if self.smearing is None:
                 filled = _lowest_bands(energies, weights, count)
-                levels[channels] = _middle_of_gap(energies, filled)
+                levels[channels] = middle_of_gap(energies, filled)
             elif count < COUNT_TOLERANCE or count > energies[:, 0].size - COUNT_TOLERANCE:
                 filled = np.full(energies.shape, float(count > 0.5))
-                levels[channels] = _middle_of_gap(energies, filled)
+                levels[channels] = middle_of_gap(energies, filled)
             else:
                 levels[channels] = level = fermi_level(self.smearing, energies, weights, count)
                 x = (energies - level) / self.smearing.width
@@ -119,7 +119,7 @@ def _lowest_bands(energies: Real, weights: Real, count: float) -> Real:
     return np.broadcast_to((ranks < round(count))[:, None], energies.shape).astype(float)
 
 
-def _middle_of_gap(energies: Real, filled: Real) -> float:
+def middle_of_gap(energies: Real, filled: Real) -> float:
     full, empty = energies[filled > 0.5], energies[filled <= 0.5]
     if not len(empty):
         return float(full.max()) + ABOVE_THE_TOP

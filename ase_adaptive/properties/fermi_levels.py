@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ase_adaptive.electrons.occupations import ABOVE_THE_TOP, Filling, Occupations
-from ase_adaptive.numerics.arrays import Array, Real
+from ase_adaptive.electrons.occupations import COUNT_TOLERANCE, Filling, Occupations, middle_of_gap
+from ase_adaptive.numerics.arrays import Real
 
 # With every occupation this close to 0 or 1, the tails of the smearing alone would place the level.
 WHOLE = 1e-3
@@ -21,7 +21,7 @@ def fermi_levels(filling: Filling, occupations: Occupations, eigenvalues: Real) 
     for channels, _ in filling.reservoirs(len(levels)):
         fractions = occupations.fractions[channels, :, : eigenvalues.shape[2]]
         if _whole(fractions):
-            levels[channels] = _between(eigenvalues[channels], fractions > 0.5)
+            levels[channels] = middle_of_gap(eigenvalues[channels], fractions)
     return levels
 
 
@@ -31,25 +31,24 @@ def common_level(levels: Real, occupations: Occupations, eigenvalues: Real) -> f
     if levels[0] != levels[-1] and _whole(fractions):
         full = fractions > 0.5
         if eigenvalues[full].max() < eigenvalues[~full].min(initial=np.inf):
-            return _between(eigenvalues, full)
+            return middle_of_gap(eigenvalues, fractions)
     return float(levels.mean())
 
 
 def occupations_at(filling: Filling, levels: Real, eigenvalues: Real) -> Real:
-    """From 0 to 1, for bands away from the k-points that fixed the levels."""
-    heights = eigenvalues - levels[:, None, None]
-    if filling.smearing is None:
-        return (heights < 0).astype(float)
-    return filling.smearing.occupation(heights / filling.smearing.width)
+    """From 0 to 1, for bands away from the k-points that fixed the levels.
+
+    The level of a reservoir that is all empty or all full lies just beside its bands, and does not tell how they fill.
+    """
+    heights, smearing = eigenvalues - levels[:, None, None], filling.smearing
+    fractions = (heights < 0).astype(float) if smearing is None else smearing.occupation(heights / smearing.width)
+    for channels, count in filling.reservoirs(len(levels)):
+        if count < COUNT_TOLERANCE:
+            fractions[channels] = 0
+        elif filling.bands is not None and count > filling.bands * len(levels[channels]) - COUNT_TOLERANCE:
+            fractions[channels] = np.arange(eigenvalues.shape[2]) < filling.bands
+    return fractions
 
 
 def _whole(fractions: Real) -> bool:
     return bool((np.minimum(abs(fractions), abs(1 - fractions)) < WHOLE).all())
-
-
-def _between(energies: Real, full: Array) -> float:
-    if full.all():
-        return float(energies.max()) + ABOVE_THE_TOP
-    if not full.any():
-        return float(energies.min()) - ABOVE_THE_TOP
-    return float(energies[full].max() + energies[~full].min()) / 2

@@ -9,12 +9,18 @@ from ase_adaptive.numerics.arrays import Array, Complex, Real
 
 
 def orbital_values(grid: Grid, sphere: Sphere, row: Array) -> Array:
-    """ψ on the grid, with its Bloch phase and ⟨ψ|S|ψ⟩ = 1. Real wherever time reversal sends k to itself."""
-    box = np.zeros(grid.shape, complex)
-    box[tuple(sphere.miller.T)] = sphere.to_plane_waves(row) / np.sqrt(grid.volume)
-    values = np.fft.ifftn(box, norm="forward")
+    """ψ on the grid, with its Bloch phase and ⟨ψ|S|ψ⟩ = 1. Real wherever time reversal sends k to itself.
+
+    A spinor has a first axis for its two components.
+    """
+    box = np.zeros((sphere.components, *grid.shape), complex)
+    box[:, *sphere.miller.T] = sphere.to_plane_waves(sphere.split(row)) / np.sqrt(grid.volume)
+    values = np.fft.ifftn(box, axes=(1, 2, 3), norm="forward")
     for points, k, origin in zip(np.indices(grid.shape, sparse=True), sphere.k, sphere.origin, strict=True):
         values *= np.exp(2j * np.pi * k * (points / points.size - origin))
+    if len(values) == 2:
+        return values
+    (values,) = values
     # About an inversion centre the real part is even and the imaginary part odd, so their sum stays orthonormal.
     return values.real + values.imag if abs(2 * sphere.k - np.rint(2 * sphere.k)).max() < 1e-10 else values
 

@@ -147,7 +147,7 @@ def _transitions(bands: Bands, block: Block, smearing: Smearing | None) -> tuple
     if smearing is None:
         fractions, slopes = bands.occupations.fractions[block], np.zeros(len(levels))
     else:
-        x = (levels - bands.occupations.fermi_levels[block.spin]) / smearing.width
+        x = bands.heights[block] / smearing.width
         fractions, slopes = smearing.monotonic.occupation(x), smearing.peak(x) / smearing.width
     i, j = np.nonzero(np.triu(np.outer(fractions > WHOLE, fractions < 1 - WHOLE)))
     gaps = levels[j] - levels[i]

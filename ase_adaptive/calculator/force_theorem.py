@@ -7,26 +7,12 @@ import numpy as np
 
 from ase_adaptive.calculator.band_view import BandView, usual_count
 from ase_adaptive.calculator.derived import Derived
+from ase_adaptive.calculator.spin_axis import AXES
 from ase_adaptive.errors import BadInput
+from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.planning.sampling import MeshChoice, PointList, resolve_kpts
 from ase_adaptive.run.force_theorem import with_spin_orbit
 from ase_adaptive.run.solution import Solution
-
-AXES = {"x": [1.0, 0.0, 0.0], "y": [0.0, 1.0, 0.0], "z": [0.0, 0.0, 1.0]}
-
-
-def read_spin_axis(value: Any) -> list[float] | None:
-    """A Cartesian unit vector, from a letter or from any vector."""
-    if value is None:
-        return None
-    try:
-        vector = np.array(AXES[value.lower()] if isinstance(value, str) else value)
-    except (KeyError, ValueError):
-        vector = np.zeros(0)
-    if vector.shape != (3,) or vector.dtype.kind not in "iuf" or not 0 < abs(vector).max() < np.inf:
-        raise BadInput(f"spin_axis must be 'x', 'y', 'z' or a Cartesian vector that is not zero, not {value!r}.")
-    vector = vector / abs(vector).max()
-    return list(map(float, vector / np.linalg.norm(vector)))
 
 
 def adds_coupling(scf: Solution, spinorbit: bool | None, axis: list[float] | None) -> bool:
@@ -58,7 +44,7 @@ class ForceTheorem(Derived):
 
     def __init__(self, scf: Solution, coupling: Coupling) -> None:
         super().__init__(with_spin_orbit(scf, np.array(coupling.axis), coupling.kpts, coupling.symmetry))
-        self.coupling = coupling
+        self.coupling, self._was_collinear = coupling, not scf.model.basis.spin.has_spinors
 
     @classmethod
     def of(cls, scf: Derived, axis: list[float] | None, kpts: Any, symmetry: bool, earlier: Self | None) -> Self:
@@ -67,6 +53,10 @@ class ForceTheorem(Derived):
         sampling = _mesh(kpts, scf.solution) or (earlier.coupling.kpts if earlier else plan.choices.kpts)
         coupling = Coupling(axis or AXES["z"], sampling, symmetry)
         return earlier if earlier and earlier.coupling == coupling else cls(scf.solution, coupling)
+
+    @property
+    def spin_axis(self) -> Real:
+        return np.array(self.coupling.axis) if self._was_collinear else super().spin_axis
 
     def view(self, kpts: Any, nbands: int | None) -> BandView:
         if _mesh(kpts, self.solution):
