@@ -9,7 +9,7 @@ import pytest
 from ase_adaptive.basis.basis import Basis, Block
 from ase_adaptive.basis.grid import Grid, default_shape
 from ase_adaptive.basis.sphere import Sphere
-from ase_adaptive.basis.spin import COLLINEAR, UNPOLARISED
+from ase_adaptive.basis.spin import COLLINEAR, UNPOLARISED, Spin
 from ase_adaptive.crystal.kpoints import KPoints
 from ase_adaptive.electrons.bands import Bands
 from ase_adaptive.electrons.occupations import Occupations
@@ -22,6 +22,8 @@ from ase_adaptive.runtime.ranks import Ranks
 from ase_adaptive.runtime.threads import Team
 
 needs_compiler = pytest.mark.skipif(not can_compile(), reason="needs llvmlite")
+SPIN_ORBIT = Spin.of_spinors(magnetic=False, spin_orbit=True)
+MAGNETIC_SPIN_ORBIT = Spin.of_spinors(magnetic=True, spin_orbit=True)
 SKEWED = np.array([[5.3, 0.4, -0.3], [1.2, 5.9, 0.5], [-0.8, 1.0, 6.6]])
 
 
@@ -64,7 +66,8 @@ def random_array(generator: np.random.Generator, shape: Sequence[int], dtype: ty
 
 def random_orbitals(generator: np.random.Generator, sphere: Sphere, count: int) -> Array:
     """Orthonormal, and smoother than noise."""
-    rows = random_array(generator, (count, len(sphere)), sphere.dtype(False)) / (1 + sphere.q2)
+    rows = random_array(generator, (count, sphere.width), sphere.dtype(False))
+    rows /= np.tile(1 + sphere.q2, sphere.components)
     return np.ascontiguousarray(np.linalg.qr(rows.T)[0].T)
 
 

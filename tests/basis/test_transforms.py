@@ -1,5 +1,7 @@
 """Every method, form of sphere and precision against plain numpy FFTs."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -8,6 +10,7 @@ from ase_adaptive.basis.kernels import matrix
 from ase_adaptive.basis.sphere import Form, Sphere
 from ase_adaptive.basis.transforms import METHODS, LocalPotential, Method, Transforms, sum_squares
 from ase_adaptive.numerics.arrays import Array, Complex, Real
+from ase_adaptive.numerics.pauli import PAULI, magnetic_field, magnetisation
 from ase_adaptive.runtime.threads import Team
 from tests.builders import SKEWED, grid_for, needs_compiler, random_array
 
@@ -93,6 +96,30 @@ def test_kernels_match_numpy(method: Method, form: Form, layout: str, team: Team
     for single, count in (False, 5), (True, 7), (False, 1), (True, 2):
         case.check_apply(single, count, team)
         case.check_sum_squares(single, count, team)
+
+
+@pytest.mark.parametrize("rows", [1, 4], ids=["no field", "magnetic"])
+@pytest.mark.parametrize("method", EVERY_METHOD)
+def test_spinors_feel_v_plus_b_sigma_and_give_n_and_m(method: Method, rows: int, team: Team) -> None:
+    case = Case(method, Form.COMPLEX, "y longest")
+    grid, sphere, weights = case.grid, replace(case.spheres[0], components=2), np.array([1.0, -0.2, 0.6])
+    transforms, matrices = Transforms([sphere], grid.shape, method, rows=rows), np.array([np.eye(2), *PAULI])[:rows]
+    fields = random_array(case.generator, (rows, len(grid)), complex)
+    fields[:, 0] = fields[:, 0].real
+    v_and_b = [plain_field(grid, field) for field in (fields.mean(axis=0), *magnetic_field(fields))]
+    for single in False, True:
+        spinors = random_array(case.generator, (3, sphere.width), sphere.dtype(single))
+        values = plain_values(sphere, sphere.split(spinors), grid.shape).reshape(3, 2, *grid.shape)
+        out = np.empty_like(spinors)
+        LocalPotential(transforms, grid, fields).apply(sphere, spinors, out, team.scratch)
+        products = np.einsum("m...,mab,nb...->na...", v_and_b, matrices, values)
+        waves = np.fft.fftn(products, axes=(2, 3, 4), norm="forward")[:, :, *sphere.miller.T]
+        assert_close(out, waves.reshape(out.shape), single)
+
+        density = sum_squares(transforms, grid, [(sphere, spinors, weights)], team).reshape(rows, -1)
+        n_and_m = np.einsum("n,na...,mab,nb...->m...", weights, values.conj(), matrices, values)
+        expected = np.fft.fftn(n_and_m, axes=(1, 2, 3), norm="forward")[:, *grid.miller.T] * grid.scale / grid.volume
+        assert_close(np.array([density.sum(axis=0), *magnetisation(density)]), expected, single)
 
 
 @pytest.mark.parametrize("form", Form)

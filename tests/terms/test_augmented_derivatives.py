@@ -13,8 +13,8 @@ from ase_adaptive.crystal.kpoints import listed
 from ase_adaptive.electrons.bands import Electrons
 from ase_adaptive.pseudo.base import projection_shells
 from ase_adaptive.terms.occupation_matrices import HubbardSite
-from tests.builders import SKEWED, basis_for, grid_for, normalised, pseudos, random_array, random_bands, strained
-from tests.terms.test_derivatives import DENSITY_TERMS, ECUT, KPOINTS, System, flat, slope
+from tests.builders import MAGNETIC_SPIN_ORBIT, SKEWED, basis_for, grid_for, normalised, pseudos, random_array, random_bands, strained
+from tests.terms.test_derivatives import DENSITY_TERMS, ECUT, KPOINTS, System, flat, put_charge, slope
 
 # Exchange and correlation see the augmentation charge of "upf" and "ultrasoft", but not that of "gpaw".
 CASES = {
@@ -25,6 +25,7 @@ CASES = {
     "all kinds, spin": ("PBE", 2, ["Si gth", "O upf", "Al gpaw", "H ultrasoft"], {0: "3p", 1: "2p"}),
     "gpaw, meta-GGA": ("r2SCAN", 1, ["Al gpaw", "H gpaw"], {0: "3p"}),
     "gpaw and GTH, meta-GGA, spin": ("r2SCAN", 2, ["Si gth", "O gpaw"], {1: "2p"}),
+    "all kinds, magnetic spinors": ("PBE", MAGNETIC_SPIN_ORBIT, ["O upf", "Al gpaw", "H ultrasoft"], {1: "3p"}),
 }
 
 
@@ -49,7 +50,8 @@ def lagrangian(model, bands):
     density, norms = model.density(bands), np.zeros(bands.weights.shape)
     for block, rows in bands.orbitals.items():
         norms[block] = model.overlap.gram(model.basis.spheres[block.k], rows, model.basis.team).diagonal().real
-    density.smooth[:, 0] = (bands.weights * norms).sum(axis=(1, 2)) / np.sqrt(model.structure.volume)
+    for channel, charge in enumerate((bands.weights * norms).sum(axis=(1, 2))):
+        put_charge(model, density, channel, charge)
     energy = sum(term.evaluate(density).energy + term.orbital_energy(bands) for term in model.terms)
     return energy - np.sum(bands.weights * bands.eigenvalues * norms)
 

@@ -9,6 +9,7 @@ import pytest
 from ase_adaptive.basis.atomic_fields import Sites
 from ase_adaptive.basis.basis import Basis
 from ase_adaptive.crystal.kpoints import listed
+from ase_adaptive.crystal.magnetic_group import MagneticOrder
 from ase_adaptive.crystal.structure import Structure
 from ase_adaptive.crystal.symmetry import no_symmetry
 from ase_adaptive.electrons.bands import Bands, Electrons
@@ -23,20 +24,22 @@ from ase_adaptive.terms.hubbard import Hubbard
 from ase_adaptive.terms.isolation import Isolation
 from ase_adaptive.terms.occupation_matrices import HubbardSite
 from ase_adaptive.xc import get_functional
-from tests.builders import SKEWED, basis_for, grid_for, pseudos, random_array, random_bands, strained
-from tests.pseudo_files import write_upf
+from tests.builders import MAGNETIC_SPIN_ORBIT, SPIN_ORBIT, SKEWED, basis_for, grid_for, pseudos, random_array, random_bands, strained
+from tests.relativistic_upf import write_relativistic_upf
 
 ECUT = 5.0
 WALL = 1.0
 # A complex sphere, and two that time reversal makes real.
 KPOINTS = np.array([[0.21, -0.13, 0.37], [0.0, 0.0, 0.0], [0.5, 0.0, -0.5]])
-# Si* has a model core. Barium has f projectors, and cerium an f shell.
+# Si* has a model core, and spin-orbit coupling for the spinors. Barium has f projectors, and cerium an f shell.
 CASES = {
     "LDA, core first": ("LDA", 1, ["Si*", "Ba"], {0: "3p"}),
     "LDA, spin, no core": ("LDA", 2, ["Ce", "H"], {0: "4f"}),
     "GGA, core interleaved": ("PBE", 1, ["Si*", "O", "Si*", "O"], {1: "2p", 2: "3s"}),
     "GGA, spin, core last": ("PBE", 2, ["Ni", "O", "Si*"], {0: "3d", 1: "2p"}),
     "meta-GGA, spin, core first": ("r2SCAN", 2, ["Si*", "O"], {1: "2p"}),
+    "GGA, magnetic spinors": ("PBE", MAGNETIC_SPIN_ORBIT, ["O", "Si*"], {1: "3p"}),
+    "LDA, spinors with time reversal": ("LDA", SPIN_ORBIT, ["Si*", "H"], {0: "3p"}),
 }
 DENSITY_TERMS = {"Hartree", "exchange-correlation", "dipole correction", "isolation", "Hubbard U"}
 ALL_TERMS = DENSITY_TERMS | {"kinetic", "nonlocal pseudopotential", "local pseudopotential", "Ewald"}
@@ -54,7 +57,8 @@ class System:
         basis = self.bands.basis
         sites = Sites(basis.grid, Structure(basis.grid.cell, self.positions, self.pseudos))
         corrections = [DipoleLayer(sites, 1, 0.83), Isolation(sites, np.array([0.9, 0.83, 0.05]))]
-        symmetry, functional = no_symmetry(sites.structure), get_functional(self.xc)
+        order = MagneticOrder(np.ones(self.positions.shape), spin_orbit=True) if basis.spin.has_spinors else None
+        symmetry, functional = no_symmetry(sites.structure, order), get_functional(self.xc)
         return Model(
             sites,
             symmetry,
@@ -76,7 +80,7 @@ class System:
 
 @pytest.fixture(scope="module")
 def silicon_with_core(tmp_path_factory: pytest.TempPathFactory) -> Pseudopotential:
-    path = write_upf(tmp_path_factory.mktemp("upf") / "Si.upf", ("Si", "GTH-PBE-q4"), core=True)
+    path = write_relativistic_upf(tmp_path_factory.mktemp("upf") / "Si.upf", ("Si", "GTH-PBE-q4"), core=True)
     return pseudos("Si", source=path)[0]
 
 
@@ -115,6 +119,11 @@ def flat(part: Contribution, like: Fields) -> Real:
     return Fields(np.zeros_like(like.smooth) + part.potential, others).flat()
 
 
+def put_charge(model: Model, density: Fields, channel: int, charge: float) -> None:
+    means = density.smooth[model.basis.spin.rows_of(channel), 0]
+    means += (charge / np.sqrt(model.structure.volume) - means.sum()) / len(means)
+
+
 def density_and_change(system: System, model: Model) -> tuple[Real, Real]:
     density = model.density(system.bands).flat()
     return density, model.density(random_bands(np.random.default_rng(1), model.basis, 4)).flat() - density
@@ -136,7 +145,7 @@ def test_hamiltonian_is_the_derivative_by_the_orbitals(system: System) -> None:
         for spin in range(model.basis.spin.channels):
             blocks = [block for block in bands.orbitals if block.spin == spin]
             charge = sum(bands.weights[b] @ np.linalg.norm(moved.orbitals[b], axis=1) ** 2 for b in blocks)
-            density.smooth[spin, 0] = charge / np.sqrt(model.structure.volume)
+            put_charge(model, density, spin, charge)
         return sum(term.evaluate(density).energy + term.orbital_energy(moved) for term in model.terms)
 
     assert analytic == pytest.approx(slope(energy), rel=1e-8)

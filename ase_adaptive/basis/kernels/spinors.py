@@ -37,7 +37,7 @@ class EachComponent:
             self._kernel.apply(component, places, potential, result, scratch)
 
     def accumulate(self, rows: Array, places: Any, total: Array, scratch: Scratch) -> None:
-        self._kernel.accumulate(rows.reshape(2 * len(rows), -1), places, total, scratch)
+        self._kernel.accumulate(rows.reshape(-1, rows.shape[1] // 2), places, total, scratch)
 
 
 class ProjectedSpinors(EachComponent):
@@ -64,4 +64,4 @@ class ProjectedSpinors(EachComponent):
 
 
 def _projections(rows: Array) -> Array:
-    return (SPINORS.conj().astype(rows.dtype) @ rows.reshape(len(rows), 2, -1)).swapaxes(0, 1)
+    return (SPINORS.conj().astype(rows.dtype) @ rows.reshape(-1, 2, rows.shape[1] // 2)).swapaxes(0, 1)
