@@ -8,19 +8,10 @@ from ase_adaptive.pseudo.spin_orbit import has_spin_orbit, is_fully_relativistic
 from ase_adaptive.xc import Functional
 from ase_adaptive.xc.hybrids import is_hybrid
 
-# SSSP is mostly ultrasoft or PAW for pw.x, and JTH's cores have no kinetic energy density. Exact exchange is
-# built for the same tables as the meta-GGAs.
-TABLES_FOR_DENSITY_ONLY = ("sssp-efficiency", "sssp-precision", "jth")
-
 
 def depends_on_orbitals(functional: Functional) -> bool:
     """Whether it is a meta-GGA or a hybrid. These need norm-conserving data sets, or those of gpaw-data."""
     return functional.uses_tau or is_hybrid(functional.name)
-
-
-def table_serves(table: str, functional: Functional) -> bool:
-    """Whether all the files of a table do. It needs none of them at hand."""
-    return not (depends_on_orbitals(functional) and table in TABLES_FOR_DENSITY_ONLY)
 
 
 def check_data_sets(pseudos: Iterable[Pseudopotential], functional: Functional) -> None:

@@ -38,6 +38,7 @@ from ase_adaptive.pseudo.formats.text import (
 from ase_adaptive.pseudo.formats.upf_augmentation import read_augmentation
 from ase_adaptive.pseudo.formats.upf_spin_orbit import (
     averaged_over_j,
+    check_is_scalar,
     has_j_in_version_1,
     orbital_momenta,
     projector_momenta,
@@ -78,6 +79,8 @@ def read_upf(text: str) -> RadialData | AugmentedData:
     if header.spin_orbit:
         total_momenta = projector_momenta(tags, [l for l, _ in projectors], is_version_1=not header_tag.attributes)
         orbitals = averaged_over_j(orbitals, orbital_momenta(tags, is_version_1=not header_tag.attributes))
+    else:
+        check_is_scalar(tags)
 
     def on_mesh(name: str) -> Real:
         return leading_values(only(tags, name), header.points)

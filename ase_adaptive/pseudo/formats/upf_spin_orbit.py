@@ -7,13 +7,19 @@ import numpy as np
 
 from ase_adaptive.pseudo.atom import MeshOrbital
 from ase_adaptive.pseudo.elements import MAX_L
-from ase_adaptive.pseudo.formats.tags import Tag, numeric, only
+from ase_adaptive.pseudo.formats.tags import Tag, numeric, only, optional_numeric
 from ase_adaptive.pseudo.formats.text import Malformed, number
 
 
 def has_j_in_version_1(tags: list[Tag]) -> bool:
     """Scalar-relativistic files that carry <PP_ADDINFO> have j = 0."""
     return any(j > 0 for _, j in _additional(tags, words=2, first=0))
+
+
+def check_is_scalar(tags: list[Tag]) -> None:
+    """Read as scalar, the projectors of both j would add up to twice the potential."""
+    if any(tag.name.startswith("PP_RELBETA") and optional_numeric(tag, "jjj") > 0.5 for tag in tags):
+        raise Malformed("its projectors have a j, but has_so in its header is not true")
 
 
 def projector_momenta(tags: list[Tag], degrees: Sequence[int], is_version_1: bool) -> tuple[float, ...]:
