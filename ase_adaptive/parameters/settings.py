@@ -12,7 +12,7 @@ from ase.calculators.calculator import InputError
 
 from ase_adaptive.parameters.keywords import completed
 from ase_adaptive.pseudo.elements import SYMBOLS
-from ase_adaptive.pseudo.protocol_tables import PROTOCOL_PREFIX
+from ase_adaptive.pseudo.protocol_tables import PROTOCOL_PREFIX, coupled_source
 from ase_adaptive.xc.hybrids import HYBRIDS, is_hybrid
 
 if TYPE_CHECKING:
@@ -86,7 +86,9 @@ class Settings:
         parameters = completed(parameters)
         smearing, gpts, anderson = parameters["smearing"], parameters["gpts"], parameters["anderson"]
         converted = {
-            "pseudopotentials": _sources(parameters["pseudopotentials"], parameters["protocol"]),
+            "pseudopotentials": _sources(
+                parameters["pseudopotentials"], parameters["protocol"], parameters["spinorbit"]
+            ),
             "exchange": deepcopy(parameters["exchange"]),
             "kpts": deepcopy(parameters["kpts"]),
             "smearing": None if smearing is None else SmearingSetting(*smearing),
@@ -115,11 +117,12 @@ class Settings:
         return {"ecut_smoothing": self.ecut_smoothing, "ecut_taper": self.ecut_taper}
 
 
-def _sources(given: str | Mapping[str, str], protocol: str | None) -> str | dict[str, str]:
-    """A protocol supplies the elements that a dict leaves out."""
+def _sources(given: str | Mapping[str, str], protocol: str | None, spinorbit: bool | None) -> str | dict[str, str]:
+    """A protocol supplies the elements that a dict leaves out, and has other data sets for spin-orbit coupling."""
     if isinstance(given, str):
-        return given
-    return (dict.fromkeys(SYMBOLS[1:], PROTOCOL_PREFIX + protocol) if protocol else {}) | dict(given)
+        return coupled_source(given) if spinorbit else given
+    sources = (dict.fromkeys(SYMBOLS[1:], PROTOCOL_PREFIX + protocol) if protocol else {}) | dict(given)
+    return {key: coupled_source(source) for key, source in sources.items()} if spinorbit else sources
 
 
 def _hubbard_settings(hubbard: Mapping[str, Any]) -> tuple[HubbardSetting, ...]:

@@ -13,7 +13,7 @@ from ase_adaptive.pseudo.download import local_file
 from ase_adaptive.pseudo.elements import SYMBOLS
 from ase_adaptive.pseudo.files import find_file, parse_pseudopotential, read_pseudopotential
 from ase_adaptive.pseudo.functionals import normalised_functional
-from ase_adaptive.pseudo.protocol_tables import Pick, column_for, picks, protocol_entry, protocol_named
+from ase_adaptive.pseudo.protocol_tables import COUPLED, Pick, column_for, picks, protocol_entry, protocol_named
 from ase_adaptive.pseudo.suitability import depends_on_orbitals
 from ase_adaptive.warnings import FunctionalMismatchWarning
 from ase_adaptive.xc import get_functional
@@ -121,8 +121,9 @@ def protocol_picks(
     symbols: Sequence[str], choice: Choice, functional: str, protocol: str
 ) -> list[tuple[str, Pick | None]]:
     """For each distinct source of an element: the protocol's choice, or None if it is another."""
-    chosen, pairs = picks(protocol, _column(functional)), dict.fromkeys(_sources(symbols, choice))
-    return [(symbol, chosen[symbol] if protocol_named(source) == protocol else None) for symbol, source in pairs]
+    own = {name: picks(name, _column(functional)) for name in (protocol, protocol + COUPLED)}
+    pairs = dict.fromkeys(_sources(symbols, choice))
+    return [(symbol, own.get(protocol_named(source) or "", {}).get(symbol)) for symbol, source in pairs]
 
 
 def _column(functional: str) -> str:
