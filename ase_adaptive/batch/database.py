@@ -18,12 +18,13 @@ from ase.db.sqlite import SQLite3Database
 from ase.formula import Formula
 
 from ase_adaptive.batch.records import REFERENCE, DataSets, Entry, Outcome, changed_elements
+from ase_adaptive.jobs.formats.vector_rows import VECTOR_MOMENTS, take_vectors
 from ase_adaptive.jobs.status import Status
 from ase_adaptive.restart.atoms import decode_atoms, encode_atoms
 
 LAYOUT = 1
 METADATA_KEY = "ase_adaptive_batch"
-KEYS = ("status", "message", "source", "index", "task", "warnings", "time", "ecut", "steps", "log")
+KEYS = ("status", "message", "source", "index", "task", "warnings", "time", "ecut", "steps", "log", VECTOR_MOMENTS)
 # Seconds to wait for another program that is reading or writing.
 PATIENCE = 120
 
@@ -187,6 +188,8 @@ class Database:
             pairs["log"] = f"{self.folder.name}/{log.name}"
         row: Any = AtomsRow(atoms)
         row.unique_id, row.ctime, row.user = entry.key, now(), os.getenv("USER")
+        if vectors := take_vectors(row):
+            pairs[VECTOR_MOMENTS], data = True, data | vectors
         # ASE works these out as it writes. If the structure makes that fail, it must do so before the write begins.
         row.get("fmax"), row.mass
         return row, pairs, data

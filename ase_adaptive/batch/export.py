@@ -12,6 +12,7 @@ from ase.db.row import AtomsRow
 
 from ase_adaptive.batch.database import Database
 from ase_adaptive.batch.records import REFERENCE
+from ase_adaptive.jobs.formats.vector_rows import with_vectors
 from ase_adaptive.jobs.outputs import Outputs, check_apart, check_writable, is_sink
 from ase_adaptive.jobs.structure import extended_axes
 from ase_adaptive.runtime.ranks import Ranks
@@ -47,7 +48,7 @@ def _frame(row: AtomsRow) -> Atoms:
     Constraints are left out, since ASE would zero the forces on fixed atoms. So is most of ``info``, where the labels
     of an earlier calculation could be taken for ours.
     """
-    stored, is_reference = row.toatoms(), row.get("task") == REFERENCE
+    stored, is_reference = with_vectors(row.toatoms(), row), row.get("task") == REFERENCE
     atoms = Atoms(stored.numbers, stored.positions, cell=stored.cell, pbc=stored.pbc)
     atoms.info["source"] = " ".join(str(row.get("source")).split())
     if kind := "IsolatedAtom" if is_reference else row.get("config_type"):

@@ -26,6 +26,7 @@ from ase_adaptive.jobs.formats.contents import Contents
 from ase_adaptive.jobs.formats.frames import frames_of, row_contents
 from ase_adaptive.jobs.formats.reading import TEXT_FORMATS, Frame, split_index, understood
 from ase_adaptive.jobs.inheritance import EXTENSIVE, inherited_keywords
+from ase_adaptive.jobs.moments import SpinContext
 from ase_adaptive.jobs.structure import Changes, adjusted, is_bulk, start_from_computed_moments
 from ase_adaptive.parameters import completed
 from ase_adaptive.planning.magnetism import has_own_moments
@@ -133,7 +134,8 @@ class Inputs:
         changes, present = self._changes, completed(keywords)
         if is_stored:
             start_from_computed_moments(contents.atoms, changes, present["spinpol"])
-        atoms = _adjusted_where_it_applies(contents.atoms.copy(), changes) if is_stored else contents.atoms.copy()
+        atoms, spin = contents.atoms.copy(), SpinContext(bool(present["spinorbit"]), is_own=bool(contents.stored))
+        atoms = _adjusted_where_it_applies(atoms, changes, spin) if is_stored else atoms
         contents.stored = {name: value for name, value in contents.stored.items() if name in EXTENSIVE}
         return atoms, inherited_keywords(contents, atoms, changes, keywords, present)
 
@@ -150,7 +152,7 @@ def _identity(atoms: Atoms, keywords: dict[str, Any]) -> str:
     return digest(atoms.numbers.tolist(), atoms.pbc.tolist(), *rounded, constraints, keywords)
 
 
-def _adjusted_where_it_applies(atoms: Atoms, changes: Changes) -> Atoms:
+def _adjusted_where_it_applies(atoms: Atoms, changes: Changes, spin: SpinContext) -> Atoms:
     """One command serves crystals and molecules of any elements, so an option passes over those that it cannot suit."""
     if isinstance(changes.magmoms, dict):
         absent = set(chemical_symbols) - set(atoms.symbols)
@@ -158,8 +160,9 @@ def _adjusted_where_it_applies(atoms: Atoms, changes: Changes) -> Atoms:
         changes = replace(changes, magmoms=moments)
     if changes.pbc.upper() == "TTT" if changes.pbc else atoms.pbc.all():
         changes = replace(changes, vacuum=None)
-    atoms = adjusted(atoms, replace(changes, primitive=False))
-    return adjusted(atoms, Changes(primitive=True)) if changes.primitive and is_bulk(atoms) else atoms
+    atoms = adjusted(atoms, replace(changes, primitive=False), spin)
+    settled = replace(spin, is_own=True)  # vectors that are left by now were meant
+    return adjusted(atoms, Changes(primitive=True), settled) if changes.primitive and is_bulk(atoms) else atoms
 
 
 def _copied(atoms: object) -> Contents:

@@ -103,7 +103,7 @@ def carry_out(
         driver.run(entries, recipe, inputs.total)
         if options.references:
             database.adopt(recipe.settings, is_alone=False)  # for the data sets that other commands have added
-            atoms = list(reference_entries(database.cutoffs(), database.data_sets))
+            atoms = list(reference_entries(database.cutoffs(), database.data_sets, recipe))
             driver.run(atoms, reference_recipe(recipe), len(atoms))
     summary.cutoffs = _cutoffs(database)
     if options.export is not None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 from ase import Atoms
 from ase.data import atomic_numbers
@@ -9,7 +10,10 @@ from ase.data import atomic_numbers
 from ase_adaptive.batch.inputs import digest
 from ase_adaptive.batch.recipe import Recipe
 from ase_adaptive.batch.records import REFERENCE, DataSets, Entry
+from ase_adaptive.parameters import Settings
 from ase_adaptive.pseudo.elements import unpaired_by_hund
+from ase_adaptive.pseudo.library import load_pseudopotentials
+from ase_adaptive.pseudo.spin_orbit import has_spin_orbit
 
 # Å. The edges differ so that an open shell can split, while the mirror planes keep it from turning freely.
 BOX = (11.0, 11.5, 12.0)
@@ -31,12 +35,23 @@ def reference_recipe(recipe: Recipe) -> Recipe:
     return replace(recipe, task="run", keywords={"maxiter": MAXITER} | keywords)
 
 
-def reference_entries(cutoffs: dict[str, list[float]], data_sets: DataSets) -> Iterator[Entry]:
+def reference_entries(cutoffs: dict[str, list[float]], data_sets: DataSets, recipe: Recipe) -> Iterator[Entry]:
     """One for each element at each cutoff that it has in the database, with the spin of Hund's first rule."""
     for symbol in (symbol for symbol in cutoffs if symbol in data_sets):
         moment = unpaired_by_hund(symbol, data_sets[symbol]["valence"])
+        spin = _spin_keywords(symbol, moment, recipe)
         for ecut in cutoffs[symbol]:
             atom = Atoms(symbol, [[edge / 2 for edge in BOX]], cell=BOX, magmoms=[moment])
-            keywords = {"ecut": ecut} | ({"fixmagmom": moment} if moment else {"spinpol": False})
+            keywords = {"ecut": ecut} | spin
             key = digest(REFERENCE, symbol, round(ecut, 6))
             yield Entry(key, f"isolated {symbol}", atomic_numbers[symbol], atom, keywords, is_reference=True)
+
+
+def _spin_keywords(symbol: str, moment: float, recipe: Recipe) -> dict[str, Any]:
+    """Spin-orbit coupling does not conserve the spin, so an atom that feels it only starts from its moment."""
+    held = {"fixmagmom": moment} if moment else {"spinpol": False}
+    if not recipe.keywords.get("spinorbit"):
+        return held
+    settings = Settings.from_mapping(reference_recipe(recipe).keywords)
+    (pseudo,) = load_pseudopotentials([symbol], settings.pseudopotentials, settings.xc)
+    return ({} if moment else held) if has_spin_orbit(pseudo) else held | {"spinorbit": False}

@@ -27,6 +27,8 @@ ADVICE = {
     r"kpts=\{'size': [(\[](\d+), (\d+), (\d+)[)\]], 'gamma': True\}": r"--kpts \1x\2x\3 --gamma",
     r"kpts=\{'(spacing|density)': ([^}]*)\}": r"--kpts \1=\2",
     r"protocol='([\w-]+)'": r"--protocol \1",
+    r"spinorbit=True": "--spinorbit",
+    r"spinorbit=False": "--spinorbit false",
     r"([Pp]ass |with )(spinpol|electrostatics|symmetry)=['\"]?(\w+)['\"]?": r"\1--\2 \3",
 }
 

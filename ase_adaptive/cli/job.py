@@ -17,6 +17,7 @@ from ase_adaptive.cli.keywords import add_keyword_arguments, centred, given_keyw
 from ase_adaptive.cli.structure import add_structure_arguments, given_changes
 from ase_adaptive.jobs.formats.reading import MODEL_KEY, MODEL_KEYWORDS, read_structure, split_index
 from ase_adaptive.jobs.inheritance import inherited_keywords
+from ase_adaptive.jobs.moments import SpinContext
 from ase_adaptive.jobs.outputs import Outputs, check_apart, check_folder, check_writable, is_sink
 from ase_adaptive.jobs.relaxation import usual_ecut
 from ase_adaptive.jobs.structure import adjusted, start_from_computed_moments
@@ -68,22 +69,28 @@ class Job:
         silent: dict[str, Any] = self.keywords | {"txt": None}  # until there is work to log
         self.calc = AdaptiveDFT(restart=arguments.restart, **silent)
         self.calc.attach(self._show_step)
-        self.atoms = self._read() if arguments.structure else adjusted(self.calc.get_atoms(), given_changes(arguments))
+        self.atoms = self._read() if arguments.structure else self._restored()
         if arguments.gamma and self.calc.parameters["kpts"] is not None:
             self.calc.set(kpts=centred(self.calc.parameters["kpts"]))
         self.atoms.calc = self.calc
         if arguments.structure and self.calc.parameters["symmetry"] and is_nearly_more_symmetric(self.atoms):
             console.say("The coordinates just miss a higher symmetry. --symmetrise restores it, which saves time.")
 
+    def _restored(self) -> Atoms:
+        spin = SpinContext(bool(self.calc.parameters["spinorbit"]), is_own=True)
+        return adjusted(self.calc.get_atoms(), given_changes(self.arguments), spin)
+
     def _read(self) -> Atoms:
         contents = read_structure(self.arguments.structure, self.arguments.format)
         changes, settled, present = given_changes(self.arguments), set(self.keywords), self.calc.parameters
         if start_from_computed_moments(contents.atoms, changes, present["spinpol"]):
             self.console.say("The initial moments are the computed ones of the file.")
-        atoms = adjusted(contents.atoms.copy(), changes)
+        is_own = bool(contents.stored)
         if self.arguments.restart:
             settled |= departures(present).keys()
             contents.stored = {}
+        spinorbit = (present if "spinorbit" in settled else contents.stored).get("spinorbit")
+        atoms = adjusted(contents.atoms.copy(), changes, SpinContext(bool(spinorbit), is_own))
         if keywords := inherited_keywords(contents, atoms, changes, settled, present):
             self.calc.set(**keywords)
             self.console.say("From the file: " + ", ".join(f"{name}={value!r}" for name, value in keywords.items()))

@@ -1,12 +1,12 @@
 """The calculator's keywords as options."""
 
 from argparse import SUPPRESS, ArgumentParser, Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from ase.calculators.calculator import InputError
 
-from ase_adaptive.cli.values import parse_name, parse_sources, parse_value
+from ase_adaptive.cli.values import WORDS, parse_name, parse_sources, parse_value
 from ase_adaptive.parameters import DEFAULTS, normalise
 
 # These take Python objects. MPI is found without a communicator, and `bands` has --path.
@@ -33,7 +33,7 @@ HELP = {
     "nbands": "bands for each k-point and spin",
     "charge": "electrons removed",
     "spinpol": "true, false, or auto to guess moments; by default true if any initial moment is not zero",
-    "spinorbit": "true for spin-orbit coupling; false for the scalar part of fully relativistic files",
+    "spinorbit": "alone or true for spin-orbit coupling; false for the scalar part of fully relativistic files",
     "fixmagmom": "true, or the total moment to hold",
     "electrostatics": "auto (default), periodic, dipole or isolated",
     "hubbard": "U in eV, as in Ni=6 or Ni=6,O:2p=4",
@@ -66,6 +66,14 @@ def add_keyword_arguments(parser: ArgumentParser, without: tuple[str, ...] = ())
             help=HELP.get(name),
         )
     group.add_argument("--gamma", action="store_true", help="shift the mesh of --kpts to hold Γ")
+
+
+def with_implied_values(words: Sequence[str]) -> list[str]:
+    """``--spinorbit`` alone means true. As an optional value, argparse would take the structure's name for it."""
+    return [
+        f"{word}=true" if word == "--spinorbit" and following.lower() not in (*WORDS, "0", "1") else word
+        for word, following in zip(words, [*words[1:], ""], strict=False)
+    ]
 
 
 def given_keywords(arguments: Namespace) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from ase_adaptive.calculator.ase_errors import ase_errors
 from ase_adaptive.cli import bands, batch, converge, dos, eos, fetch, magnetic, relax, run
 from ase_adaptive.cli.console import Console, Report
 from ase_adaptive.cli.job import Job, add_job_arguments
+from ase_adaptive.cli.keywords import with_implied_values
 from ase_adaptive.jobs.status import ENDS, Status, ending
 from ase_adaptive.parameters import DEFAULTS
 from ase_adaptive.parameters.unknown import explain_unknown
@@ -72,7 +73,7 @@ def make_parser() -> Parser:
 
 def _execute(words: list[str], console: Console) -> Report:
     parser = make_parser()
-    arguments, strangers = parser.parse_known_args(words)
+    arguments, strangers = parser.parse_known_args(with_implied_values(words))
     if strangers:
         name = strangers[0].partition("=")[0].removeprefix("--").replace("-", "_")
         hint = f" {explain_unknown(name, DEFAULTS)}" if strangers[0].startswith("--") else ""

@@ -19,6 +19,8 @@ FIELDS = {
     "spin": ("get_spin_density", Bohr**3),
     "potential": ("get_electrostatic_potential", 1 / Hartree),
 }
+# The magnetisation of spinors takes a file for each.
+SPIN_COMPONENTS = ("spin-x", "spin-y", "spin-z")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -31,8 +33,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def prepare(job: Job) -> None:
-    if "all-electron" in job.arguments.cube:
-        check_partial_waves(job.calc._state.plan(job.atoms, job.calc._keywords).choices.pseudos)
+    """Leaves the name of each cube file among the arguments."""
+    if not (cubes := job.arguments.cube):
+        return
+    choices = job.calc._state.plan(job.atoms, job.calc._keywords).choices
+    if "all-electron" in cubes:
+        check_partial_waves(choices.pseudos)
+    if "spin" in cubes and choices.spin.has_spinors:
+        job.arguments.cube = [name for name in cubes if name != "spin"] + list(SPIN_COMPONENTS)
 
 
 def execute(job: Job) -> None:
@@ -44,8 +52,14 @@ def execute(job: Job) -> None:
     if arguments.charges:
         add_populations(report, job)
     for name in arguments.cube:
-        getter, factor = FIELDS[name]
-        job.write(f"-{name}.cube", partial(_write_cube, job.atoms, getattr(job.calc, getter)() * factor))
+        job.write(f"-{name}.cube", partial(_write_cube, job.atoms, _field(job, name)))
+
+
+def _field(job: Job, name: str) -> Real:
+    if name in SPIN_COMPONENTS:
+        return _field(job, "spin")[SPIN_COMPONENTS.index(name)]
+    getter, factor = FIELDS[name]
+    return getattr(job.calc, getter)() * factor
 
 
 def _write_cube(atoms: Atoms, values: Real, stream: TextIO) -> None:

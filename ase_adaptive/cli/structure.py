@@ -11,7 +11,10 @@ def add_structure_arguments(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("the structure")
     group.add_argument("--format", help="ASE's name of the format, if the file's name does not show it")
     group.add_argument(
-        "--magmoms", type=parse_value, metavar="X", help="initial moments: 2, or 2,-2,0,0, or Ni=2,1=-2 (atoms from 0)"
+        "--magmoms",
+        type=parse_value,
+        metavar="X",
+        help="initial moments: 2, or 2,-2,0,0, or Ni=2,1=-2 (atoms from 0); a vector is x/y/z, as in Ni=0/2/0",
     )
     group.add_argument("--pbc", metavar="TTF", help="which axes are periodic; TTF is a slab, FFF a molecule")
     group.add_argument("--vacuum", type=positive, metavar="Å", help="leave this much on both sides of each open axis")

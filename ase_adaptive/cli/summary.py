@@ -9,6 +9,7 @@ from ase_adaptive.cli.console import Report, numbers
 from ase_adaptive.cli.job import Job
 from ase_adaptive.jobs.structure import extended_axes
 from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.run.log_tables import moment_text
 
 
 def ground_state(job: Job) -> None:
@@ -25,8 +26,12 @@ def ground_state(job: Job) -> None:
     if extended.any():
         stress = atoms.get_stress(apply_constraint=False)
         report.add("stress", stress, "Stress", f"{numbers(stress / GPa, 3)} GPa (xx yy zz yz xz xy)")
-    magnetic, moment, moments = calc.get_spin_polarized(), atoms.get_magnetic_moment(), atoms.get_magnetic_moments()
-    report.add("magmom", moment, "Moment" * magnetic, f"{moment:z.3f} μB")
+    magnetic, moment, moments = (
+        calc.resolved_parameters["spinpol"],
+        atoms.get_magnetic_moment(),
+        atoms.get_magnetic_moments(),
+    )
+    report.add("magmom", moment, "Moment" * magnetic, f"{moment_text(moment, 3)} μB")
     report.add("magmoms", moments, "Moments" * magnetic, by_atom(job, moments))
     if "dipole" in calc.results:
         report.add("dipole", calc.results["dipole"], "Dipole", f"{numbers(calc.results['dipole'], 4)} e·Å")
@@ -58,10 +63,13 @@ def add_gap(report: Report, calc: Any, where: str) -> None:
 def add_populations(report: Report, job: Job) -> None:
     populations = job.calc.get_lowdin_populations()
     charges, moments, spilling = populations.charges, populations.moments, populations.spilling
+    magnetic = job.calc.resolved_parameters["spinpol"]
     report.add("lowdin_charges", charges, "Löwdin charges", by_atom(job, charges))
-    report.add("lowdin_moments", moments, "Löwdin moments" * job.calc.get_spin_polarized(), by_atom(job, moments))
+    report.add("lowdin_moments", moments, "Löwdin moments" * magnetic, by_atom(job, moments))
     report.add("spilling", spilling, "Spilling", f"{spilling:.1%} of the electrons are in no atomic orbital")
 
 
 def by_atom(job: Job, values: Real) -> str:
-    return ", ".join(f"{symbol} {value:z.3f}" for symbol, value in zip(job.atoms.symbols, values, strict=True))
+    return ", ".join(
+        f"{symbol} {moment_text(value, 3)}" for symbol, value in zip(job.atoms.symbols, values, strict=True)
+    )

@@ -16,6 +16,7 @@ from ase_adaptive.jobs.history import History
 from ase_adaptive.jobs.structure import extended_axes, is_bulk
 from ase_adaptive.jobs.symmetry import symmetrised, symmetry_constraint
 from ase_adaptive.parameters import DEFAULTS, Settings
+from ase_adaptive.planning.crystal import magnetic_order
 
 # Stress needs a higher cutoff than energies do, since it is taken at a fixed set of plane waves.
 CUTOFF_FOR_STRESS = 1.3
@@ -98,7 +99,8 @@ class Descent:
 
         self._atoms = atoms.copy()
         if goal.keep_symmetry:
-            self._atoms.set_constraint([*self._atoms.constraints, symmetry_constraint(atoms)])
+            order = magnetic_order(atoms.calc._state.plan(atoms, atoms.calc._keywords).choices)
+            self._atoms.set_constraint([*self._atoms.constraints, symmetry_constraint(atoms, order)])
         self._target: Any = self._atoms
         if goal.cell:
             self._target = FrechetCellFilter(self._atoms, _cell_mask(atoms), scalar_pressure=goal.pressure * GPa)

@@ -3,18 +3,17 @@
 import re
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import InputError
 
+from ase_adaptive.jobs.moments import SpinContext, given_moments, simplest_moments
 from ase_adaptive.jobs.symmetry import primitive, symmetrised
 from ase_adaptive.planning.checks import check_atoms
 from ase_adaptive.planning.vacuum import finite_axes, in_one_piece, vacuum_gaps
-
-# Of the largest moment. A part across the axis that is smaller than this comes from rounding.
-CANTING = 0.02
 
 
 @dataclass(frozen=True)
@@ -32,9 +31,14 @@ def start_from_computed_moments(atoms: Atoms, changes: Changes, spinpol: object)
     """Make those of a file the initial moments, unless an option decides on the spin. Returns whether it did."""
     if changes.magmoms is not None or spinpol is False or (moments := _computed_moments(atoms)) is None:
         return False
+    _set_moments(atoms, moments)
+    return True
+
+
+def _set_moments(atoms: Atoms, moments: np.ndarray) -> None:
+    """ASE would hold them to the shape of the earlier ones."""
     atoms.set_initial_magnetic_moments(None)
     atoms.set_initial_magnetic_moments(moments)
-    return True
 
 
 def _computed_moments(atoms: Atoms) -> np.ndarray | None:
@@ -46,7 +50,8 @@ def _computed_moments(atoms: Atoms) -> np.ndarray | None:
     return np.round(moments, 1) + 0.0 if moments.ndim == 1 else moments
 
 
-def adjusted(atoms: Atoms, changes: Changes) -> Atoms:
+def adjusted(atoms: Atoms, changes: Changes, spin: SpinContext | None = None) -> Atoms:
+    spin = spin or SpinContext()
     if changes.pbc is not None:
         if not re.fullmatch("[TF]{3}", changes.pbc.upper()):
             raise InputError(f"--pbc takes T or F for each axis, as in TTF, not {changes.pbc!r}.")
@@ -60,17 +65,15 @@ def adjusted(atoms: Atoms, changes: Changes) -> Atoms:
     if atoms.cell.rank < 3:
         raise InputError("The structure lacks a cell. For a molecule or a slab, pass --vacuum 5.")
     if changes.magmoms is not None:
-        atoms.set_initial_magnetic_moments(None)
-        atoms.set_initial_magnetic_moments(_moments(atoms, changes.magmoms))
-    if (vectors := atoms.get_initial_magnetic_moments()).ndim > 1:
-        atoms.set_initial_magnetic_moments(None)
-        atoms.set_initial_magnetic_moments(_collinear(vectors))
+        _set_moments(atoms, given_moments(changes.magmoms, len(atoms), partial(select, atoms)))
+    elif atoms.has("initial_magmoms"):
+        _set_moments(atoms, simplest_moments(atoms.get_initial_magnetic_moments(), spin))
     check_atoms(atoms)  # before the primitive cell loses what the file said of its sites
     if changes.primitive and not is_bulk(atoms):
         raise InputError("--primitive is for crystals that are periodic along every axis and have no vacuum.")
     if changes.symmetrise or changes.primitive:
         atoms = symmetrised(atoms)
-    return _reduced(atoms) if changes.primitive else atoms
+    return _reduced(atoms, spin) if changes.primitive else atoms
 
 
 def extended_axes(atoms: Atoms) -> np.ndarray:
@@ -93,8 +96,10 @@ def select(atoms: Atoms, name: str) -> list[int]:
     raise InputError(f"{name!r} names no atom of {atoms.get_chemical_formula()}; indices are 0 to {len(atoms) - 1}.")
 
 
-def _reduced(atoms: Atoms) -> Atoms:
-    reduced = primitive(atoms)
+def _reduced(atoms: Atoms, spin: SpinContext) -> Atoms:
+    if (moments := atoms.get_initial_magnetic_moments()).ndim > 1:
+        _set_moments(atoms, np.round(moments, 6) + 0.0)  # those that operations have made differ in their last bits
+    reduced = primitive(atoms, may_turn=moments.ndim == 1 and not spin.spinorbit)
     lost = [name for name in atoms.arrays if not reduced.has(name) and name != "spacegroup_kinds"]
     lost += sorted({type(c).__name__ for c in atoms.constraints} - {type(c).__name__ for c in reduced.constraints})
     if lost:
@@ -106,27 +111,3 @@ def _reduced(atoms: Atoms) -> Atoms:
             stacklevel=2,
         )
     return reduced
-
-
-def _collinear(vectors: np.ndarray) -> np.ndarray:
-    """Signed lengths. Without spin-orbit coupling the direction of the axis means nothing."""
-    lengths = np.linalg.norm(vectors, axis=1)
-    axis = vectors[np.argmax(lengths > 0.99 * lengths.max())] / (lengths.max() or 1)
-    if np.linalg.norm(np.cross(vectors, axis), axis=1).max() > CANTING * lengths.max():
-        raise InputError("The file's magnetic moments are not collinear, as they must be here. Pass --magmoms.")
-    return np.round(np.sign(vectors @ axis) * lengths, 2) + 0.0
-
-
-def _moments(atoms: Atoms, given: Any) -> np.ndarray:
-    moments = np.zeros(len(atoms))
-    try:
-        if isinstance(given, dict):
-            for name in sorted(given, key=lambda name: str(name)[:1].isdigit()):  # an index wins over its element
-                moments[select(atoms, str(name))] = given[name]
-        else:
-            moments[:] = given
-    except (TypeError, ValueError):
-        raise InputError(
-            f"--magmoms takes one number, one for each of the {len(atoms)} atoms, or entries such as Ni=2,1=-2."
-        ) from None
-    return moments

@@ -8,6 +8,7 @@ import spglib
 from ase import Atoms
 from ase.units import Bohr
 
+from ase_adaptive.crystal.magnetic_group import MagneticOrder
 from ase_adaptive.crystal.space_group import space_group
 from ase_adaptive.crystal.structure import nearest_image
 from ase_adaptive.crystal.symmetry import TOLERANCE
@@ -43,8 +44,11 @@ def symmetrised(atoms: Atoms) -> Atoms:
     return refined
 
 
-def primitive(atoms: Atoms) -> Atoms:
-    """The same atoms if there is no smaller cell. Atoms that differ in a mark, or in being held, stay apart."""
+def primitive(atoms: Atoms, may_turn: bool = True) -> Atoms:
+    """The same atoms if there is no smaller cell. Atoms that differ in a mark, or in being held, stay apart.
+
+    The cell is turned into its standard orientation, unless moments tie it to the Cartesian axes.
+    """
     from ase.constraints import FixAtoms
 
     held = np.zeros(len(atoms), bool)
@@ -55,22 +59,26 @@ def primitive(atoms: Atoms) -> Atoms:
     _, firsts, kinds = np.unique(np.column_stack(marks), axis=0, return_index=True, return_inverse=True)
     description: Any = atoms.cell.array, atoms.get_scaled_positions(), kinds.ravel()
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-        found = spglib.find_primitive(description, symprec=ROUNDING)
+        found = spglib.standardize_cell(description, to_primitive=True, no_idealize=not may_turn, symprec=ROUNDING)
     if found is None or len(found[2]) == len(atoms):
         return atoms
     cell, positions, kind = found
     reduced = Atoms(atoms.numbers[firsts[kind]], scaled_positions=positions, cell=cell, pbc=True)
     reduced.info = {key: value for key, value in atoms.info.items() if key != "occupancy"}
-    for name, array in atoms.arrays.items():  # a vector would have to turn with the cell
-        if not reduced.has(name) and array.ndim == 1 and np.array_equal(array, array[firsts[kinds.ravel()]]):
+    for name, array in atoms.arrays.items():
+        is_unaffected = array.ndim == 1 or not may_turn  # a vector would have to turn with the cell
+        if not reduced.has(name) and is_unaffected and np.array_equal(array, array[firsts[kinds.ravel()]]):
             reduced.new_array(name, array[firsts[kind]])
     if held.any():
         reduced.set_constraint(FixAtoms(mask=held[firsts[kind]]))
     return reduced
 
 
-def symmetry_constraint(atoms: Atoms) -> Any:
-    """ASE's FixSymmetry, less the operations that the initial moments or the other constraints lack."""
+def symmetry_constraint(atoms: Atoms, order: MagneticOrder | None = None) -> Any:
+    """ASE's FixSymmetry, less the operations that the initial moments or the other constraints lack.
+
+    Spinors have an ``order``, since an operation turns their moments.
+    """
     from ase.constraints import FixSymmetry
 
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
@@ -86,6 +94,8 @@ def symmetry_constraint(atoms: Atoms) -> Any:
     def holds(rotation: np.ndarray, images: np.ndarray) -> bool:
         turn, sources = np.linalg.solve(atoms.cell.array, rotation.T @ atoms.cell.array), np.argsort(images)
         commutes = np.allclose(constrained(probe[sources] @ turn), constrained(probe)[sources] @ turn, atol=1e-3)
+        if order is not None:
+            return commutes and bool(order.is_kept(turn.T[None], np.array([images]))[0])
         return commutes and any(np.allclose(moments[images], sign * moments) for sign in (1, -1))
 
     kept = [holds(*pair) for pair in zip(constraint.rotations, constraint.symm_map, strict=True)]

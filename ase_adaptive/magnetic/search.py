@@ -57,6 +57,7 @@ class MagneticSearch:
         self._calc, self._keywords = calc, dict(calc.parameters)
         _check_request(self._keywords, max_starts)
         check_atoms(atoms)
+        _check_collinear(atoms, self._keywords)
         with ase_errors():
             plan = calc._state.plan(atoms, calc._keywords | {"spinpol": True})
             self._atoms, pseudos = agreed_atoms(atoms, plan.ranks).copy(), plan.choices.pseudos
@@ -188,6 +189,19 @@ def search_magnetic_states(
     for _ in search.run():
         pass
     return [state.atoms for state in search.states()]
+
+
+def _check_collinear(atoms: Atoms, keywords: Mapping[str, Any]) -> None:
+    if keywords["spinorbit"]:
+        raise InputError(
+            "A magnetic search tries collinear orders, and cannot be combined with spinorbit=True. Search without "
+            "the coupling, and add it to the states that are found."
+        )
+    if atoms.get_initial_magnetic_moments().ndim > 1:
+        raise InputError(
+            "A magnetic search tries collinear orders, and cannot be combined with non-collinear spin (the initial "
+            "moments are vectors). Give one number for each atom."
+        )
 
 
 def _check_request(keywords: Mapping[str, Any], max_starts: Any) -> None:

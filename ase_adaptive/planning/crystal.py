@@ -28,11 +28,15 @@ def hubbard_labels(choices: Choices) -> list[tuple[tuple[int, float], ...]]:
     return [tuple((s.shell, s.u) for s in choices.hubbard if s.atom == atom) for atom in range(len(choices.pseudos))]
 
 
+def magnetic_order(choices: Choices) -> MagneticOrder | None:
+    return MagneticOrder(choices.moments, choices.spin.spin_orbit) if choices.spin.has_spinors else None
+
+
 def analyse(atoms: Atoms, settings: Settings, choices: Choices, subgroup: Integers | None = None) -> Crystal:
     """Allocates nothing large."""
     cell = atoms.cell.array / Bohr
     structure = Structure(cell, np.linalg.solve(atoms.cell.array.T, atoms.positions.T).T, choices.pseudos)
-    order = MagneticOrder(choices.moments, choices.spin.spin_orbit) if choices.spin.has_spinors else None
+    order = magnetic_order(choices)
     symmetry = no_symmetry(structure, order)
     if isinstance(choices.kpts, PointList):
         return Crystal(structure, symmetry, listed(choices.kpts.points))

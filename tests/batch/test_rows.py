@@ -18,6 +18,7 @@ from ase.io import read, write
 from ase_adaptive import AdaptiveDFT, export_batch, run_batch
 from ase_adaptive.batch import references
 from ase_adaptive.batch.inputs import Inputs
+from ase_adaptive.batch.recipe import make_recipe
 from ase_adaptive.batch.records import Outcome
 from ase_adaptive.jobs.formats.lines import lines_of
 from ase_adaptive.jobs.status import Status
@@ -211,7 +212,8 @@ def test_the_training_set_has_free_energies_all_forces_and_isolated_atoms(batch,
 
 def test_isolated_atoms_have_the_spins_of_their_ground_states():
     valences = {"O": 6, "Mg": 2, "Cr": 14, "Fe": 8, "Cu": 11, "Gd": 18}
-    atoms = references.reference_entries({s: [500] for s in valences}, {s: {"valence": v} for s, v in valences.items()})
+    data_sets = {s: {"valence": v} for s, v in valences.items()}
+    atoms = references.reference_entries({s: [500] for s in valences}, data_sets, make_recipe("run", {}, {}))
     assert [entry.keywords.get("fixmagmom") for entry in atoms] == [2, None, 6, 4, 1, 8]
 
 

@@ -122,8 +122,10 @@ def test_a_magnetic_cif_is_read_whole():
     atoms = job("a.mcif", magnetic_cif("0 0 4.6(1)")).atoms
     assert str(atoms.symbols) == "Mn2F4"
     assert_allclose(atoms.get_initial_magnetic_moments(), [4.6, -4.6, 0, 0, 0, 0])
-    with pytest.raises(InputError, match="not collinear"):
-        job("a.mcif", magnetic_cif("4.6 0 0"))
+    coupled = job("a.mcif", options="--spinorbit true").atoms
+    assert_allclose(coupled.get_initial_magnetic_moments()[:2], [(0, 0, 4.6), (0, 0, -4.6)], atol=1e-12)
+    canted = job("a.mcif", magnetic_cif("4.6 0 0")).atoms
+    assert_allclose(abs(canted.get_initial_magnetic_moments()[:2]), [(4.6, 0, 0), (0, 4.6, 0)], atol=1e-12)
     assert job("a.mcif", options="--magmoms Mn=1").atoms.get_initial_magnetic_moments().sum() == 2
 
 

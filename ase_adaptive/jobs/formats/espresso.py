@@ -26,10 +26,11 @@ UNUSED = {
     "lda_plus_u": "hubbard",
     "vdw_corr": "dispersion",
     "london": "dispersion",
+    "lspinorb": "spinorbit",
     "assume_isolated": "pbc",
     "dipfield": "pbc",
 }
-UNAVAILABLE = ("lspinorb", "eamp", "lelfield", "gate", "lfcp", "constrained_magnetization")
+UNAVAILABLE = ("eamp", "lelfield", "gate", "lfcp", "constrained_magnetization")
 NOBLE_GASES = (0, 2, 10, 18, 36, 54, 86)
 
 

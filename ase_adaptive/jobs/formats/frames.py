@@ -7,6 +7,7 @@ from typing import Any
 from ase_adaptive.jobs.formats.contents import Contents
 from ase_adaptive.jobs.formats.lines import lines_of
 from ase_adaptive.jobs.formats.reading import TEXT_FORMATS, Frame, format_of, text_frames
+from ase_adaptive.jobs.formats.vector_rows import VECTOR_MOMENTS, with_vectors
 
 # ASE holds all the rows of a query in memory, so a database is read in pages.
 PAGE = 200
@@ -27,7 +28,7 @@ def frames_of(path: str, file_format: str | None) -> Iterator[Frame]:
 
 def row_contents(row: Any) -> Contents:
     """With the row's keys as ``info``, and its calculator's keywords, both of which ASE drops."""
-    atoms = row.toatoms()
+    atoms = with_vectors(row.toatoms(), row)
     atoms.info.update(row.key_value_pairs)
     if atoms.calc is not None:
         atoms.calc.parameters.update(row.get("calculator_parameters", {}))
@@ -45,7 +46,8 @@ def _frames(path: str, file_format: str) -> Iterator[Frame]:
     elif file_format == "db":
         database, last = connect(path, "db", serial=True), 0
         while rows := list(database.select(f"id>{last}", sort="id", limit=PAGE, include_data=False)):
-            yield from (partial(row_contents, row) for row in rows)
+            for row in rows:
+                yield partial(row_contents, database.get(id=row.id) if row.get(VECTOR_MOMENTS) else row)
             last = rows[-1].id
     else:
         images = iread(path, ":", file_format, parallel=False, do_not_split_by_at_sign=True)

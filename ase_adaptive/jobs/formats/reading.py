@@ -12,6 +12,7 @@ from ase.calculators.calculator import InputError
 
 from ase_adaptive.jobs.formats.contents import Contents
 from ase_adaptive.jobs.formats.lines import lines_of
+from ase_adaptive.jobs.formats.vector_rows import with_vectors
 from ase_adaptive.parameters import DEFAULTS, UNSAVED_KEYWORDS, is_path
 from ase_adaptive.runtime.mpi import on_root, ranks_of
 
@@ -31,7 +32,7 @@ CHARGE_KEYS = ("charge", "total_charge", "tot_charge", "net_charge")
 MULTIPLICITY_KEYS = ("multiplicity", "spin_multiplicity", "mult")
 # The entry of an .extxyz that tells which model its geometry belongs to.
 MODEL_KEY = "ase_adaptive_keywords"
-MODEL_KEYWORDS = ("protocol", "xc", "exchange", "pseudopotentials", "hubbard", "dispersion", "fixmagmom")
+MODEL_KEYWORDS = ("protocol", "xc", "exchange", "pseudopotentials", "hubbard", "dispersion", "fixmagmom", "spinorbit")
 
 # Reads one structure when it is called, so that frames can be counted or skipped cheaply.
 Frame = Callable[[], Contents]
@@ -89,10 +90,12 @@ def _read_by_ase(path: str, index: int, file_format: str) -> Atoms:
 
     atoms = read(path, index, file_format, parallel=False, do_not_split_by_at_sign=True)
     assert isinstance(atoms, Atoms)
-    if file_format in ("db", "json") and _is_our_result(atoms) and os.path.isfile(path):  # ASE drops a row's keywords
+    if file_format in ("db", "json") and os.path.isfile(path):
         with connect(path, file_format, serial=True) as database:
             (row,) = database.select(offset=index % database.count(), limit=1)
-        atoms.calc.parameters.update(row.get("calculator_parameters", {}))
+        atoms = with_vectors(atoms, row)
+        if _is_our_result(atoms):  # ASE drops a row's keywords
+            atoms.calc.parameters.update(row.get("calculator_parameters", {}))
     return atoms
 
 
