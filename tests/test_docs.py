@@ -22,6 +22,7 @@ QUICK_EXAMPLES = {
     "magnet": r"Total moment: (1\.9|2\.0)\d\n.* 0\.4\d eV higher",
     "paw_oxide": r"u = 0\.30[3-5]",
     "relaxation": r"FIRE: .* bond 2\.35",
+    "spin_orbit_bands": r"Split-off energy: 0\.3[345] eV",
 }
 FENCED = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 # A message of one of these needs a row in the manual, like a warning.

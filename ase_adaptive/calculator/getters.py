@@ -72,7 +72,7 @@ class DFTGetters(GetOutputsMixin):
 
     def export_properties(self) -> Properties:
         """For ``atoms.get_properties``, whose result has no place for moments that are vectors."""
-        vectors = ("magmom", "magmoms") if np.ndim(self.results.get("magmom")) else ()
+        vectors = ("magmom", "magmoms") if np.ndim(self.results.get("magmom", 0.0)) else ()
         return Properties({name: value for name, value in self.results.items() if name not in vectors})
 
     # k-points and bands

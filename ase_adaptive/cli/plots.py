@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from itertools import pairwise
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -20,32 +19,11 @@ FAINT = 0.01
 Panel = tuple[Sequence[str], Mapping[str, Sequence[float]], int | None]
 
 
-def band_structure(stream: BinaryIO, title: str, bands: Any, limits: tuple[float, float]) -> None:
-    distances, places, labels = bands.get_labels()
-    ticks: dict[float, list[str]] = {}
-    for place, label in zip(places, labels, strict=True):
-        ticks.setdefault(round(place, 8), []).append("Γ" if label == "G" else label)
-    jumps = [0, *(np.flatnonzero(np.diff(distances) < 1e-10) + 1), len(distances)]
-    with _figure(stream, title) as (axes,):
-        for spin, energies in enumerate(bands.energies - bands.reference):
-            for start, end in pairwise(jumps):
-                style = {"color": ("C0", "C3")[spin], "linestyle": ("-", "--")[spin], "linewidth": 1.3}
-                lines = axes.plot(distances[start:end], energies[start:end], **style)
-            lines[0].set_label(("spin up", "spin down")[spin])
-        for place in ticks:
-            axes.axvline(place, **GUIDE)
-        axes.axhline(0, linestyle=":", color="black", linewidth=0.8)
-        axes.set_xticks(list(ticks), ["|".join(dict.fromkeys(names)) for names in ticks.values()])
-        axes.set(ylim=limits, ylabel=ENERGY_LABEL, xmargin=0)
-        if len(bands.energies) == 2:
-            axes.legend(loc="lower right")
-
-
 def density_of_states(stream: BinaryIO, title: str, energies: Real, curves: Mapping[str, Real]) -> None:
     """Each curve is (spin, energy). Spin down points downwards."""
     total = curves["total"]
     shown = [label for label, curve in curves.items() if label != "total" and curve.max() > FAINT * total.max()]
-    with _figure(stream, title) as (axes,):
+    with figure_in(stream, title) as (axes,):
         for spin, sign in enumerate((1, -1)[: len(total)]):
             axes.fill_between(energies, sign * total[spin], color="0.85", label=None if spin else "total")
             for number, label in enumerate(shown):
@@ -60,7 +38,7 @@ def density_of_states(stream: BinaryIO, title: str, energies: Real, curves: Mapp
 def equation_of_state(stream: BinaryIO, title: str, volumes: Real, energies: Real, fit: BirchMurnaghan | None) -> None:
     inside = fit is not None and volumes.min() <= fit.volume <= volumes.max()
     zero = fit.energy if fit and inside else energies.min()
-    with _figure(stream, title) as (axes,):
+    with figure_in(stream, title) as (axes,):
         axes.plot(volumes, (energies - zero) * 1e3, "o", zorder=3, label="calculated")
         if fit and inside:
             between = np.linspace(volumes.min(), volumes.max(), 200)
@@ -72,7 +50,7 @@ def equation_of_state(stream: BinaryIO, title: str, volumes: Real, energies: Rea
 
 
 def convergence(stream: BinaryIO, title: str, panels: Mapping[str, Panel], bounds: Sequence[float]) -> None:
-    with _figure(stream, title, len(panels)) as row:
+    with figure_in(stream, title, len(panels)) as row:
         for axes, (setting, (labels, errors, accepted)) in zip(row, panels.items(), strict=True):
             for number, ((quantity, values), bound) in enumerate(zip(errors.items(), bounds, strict=True)):
                 axes.plot(np.maximum(values[:-1], bound / 1e3), "o-", color=f"C{number}", label=quantity)
@@ -85,7 +63,7 @@ def convergence(stream: BinaryIO, title: str, panels: Mapping[str, Panel], bound
 
 
 @contextmanager
-def _figure(stream: BinaryIO, title: str, columns: int = 1) -> Iterator[Any]:
+def figure_in(stream: BinaryIO, title: str, columns: int = 1) -> Iterator[Any]:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(3.5 + 3 * columns, 4.5), layout="constrained")
