@@ -39,7 +39,7 @@ def dimer(axis=2, moments=(1, 1)):
 
 @pytest.fixture(scope="module")
 def magnet(solve, relativistic):
-    return solve(dimer(), kpts=(1, 1, 1), ecut=80, **relativistic(0.3))
+    return solve(dimer(), kpts=(1, 1, 1), ecut=80, smearing=None, **relativistic(0.3))
 
 
 def energy(calc, **keywords):
@@ -76,7 +76,7 @@ def test_the_anisotropy_is_the_band_energys_and_turns_with_the_molecule(solve, r
     assert abs(anisotropy) > 1e-4
     in_bands = [calc.get_eigenvalues() @ calc.get_occupation_numbers() for calc in (x, z)]
     assert anisotropy == pytest.approx(in_bands[0] - in_bands[1], abs=1e-6)
-    turned = solve(dimer(axis=0), kpts=(1, 1, 1), ecut=80, **relativistic(0.3))
+    turned = solve(dimer(axis=0), kpts=(1, 1, 1), ecut=80, smearing=None, **relativistic(0.3))
     assert energy(turned, spin_axis="y") - energy(turned, spin_axis=(-2, 0, 0)) == pytest.approx(anisotropy, abs=1e-6)
 
 

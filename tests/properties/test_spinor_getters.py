@@ -135,7 +135,7 @@ def test_files_keep_the_vectors_as_far_as_ase_can(pair, tmp_path):
         atoms.write(tmp_path / name)
         saved = read(tmp_path / name)
         assert_allclose(saved.get_magnetic_moment(), 2 * AXIS, atol=1e-4)
-        assert_allclose(saved.get_magnetic_moments(), [AXIS, AXIS], atol=1e-4)
+        assert_allclose(saved.get_magnetic_moments(), atoms.get_magnetic_moments(), atol=1e-7, strict=True)
     database = ase.db.connect(tmp_path / "a.db")
     database.write(atoms)
     assert database.get("magmom>1.9").magmom == pytest.approx(2, abs=1e-4)

@@ -13,7 +13,17 @@ from ase_adaptive.crystal.kpoints import listed
 from ase_adaptive.electrons.bands import Electrons
 from ase_adaptive.pseudo.base import projection_shells
 from ase_adaptive.terms.occupation_matrices import HubbardSite
-from tests.builders import MAGNETIC_SPIN_ORBIT, SKEWED, basis_for, grid_for, normalised, pseudos, random_array, random_bands, strained
+from tests.builders import (
+    MAGNETIC_SPIN_ORBIT,
+    SKEWED,
+    basis_for,
+    grid_for,
+    normalised,
+    pseudos,
+    random_array,
+    random_bands,
+    strained,
+)
 from tests.terms.test_derivatives import DENSITY_TERMS, ECUT, KPOINTS, System, flat, put_charge, slope
 
 # Exchange and correlation see the augmentation charge of "upf" and "ultrasoft", but not that of "gpaw".

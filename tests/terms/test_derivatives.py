@@ -24,7 +24,17 @@ from ase_adaptive.terms.hubbard import Hubbard
 from ase_adaptive.terms.isolation import Isolation
 from ase_adaptive.terms.occupation_matrices import HubbardSite
 from ase_adaptive.xc import get_functional
-from tests.builders import MAGNETIC_SPIN_ORBIT, SPIN_ORBIT, SKEWED, basis_for, grid_for, pseudos, random_array, random_bands, strained
+from tests.builders import (
+    MAGNETIC_SPIN_ORBIT,
+    SKEWED,
+    SPIN_ORBIT,
+    basis_for,
+    grid_for,
+    pseudos,
+    random_array,
+    random_bands,
+    strained,
+)
 from tests.relativistic_upf import write_relativistic_upf
 
 ECUT = 5.0
