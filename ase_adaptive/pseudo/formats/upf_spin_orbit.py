@@ -72,8 +72,11 @@ def _checked(l: int, j: float) -> float:
 
 def _j(tags: list[Tag], own: str, own_key: str, separate: str, key: str) -> float:
     """The schema has it on the function itself, and version 2 in a section of its own."""
-    tag = only(tags, own)
-    return numeric(tag, own_key) if own_key in tag.attributes else numeric(only(tags, separate), key)
+    if own_key in (tag := only(tags, own)).attributes:
+        return numeric(tag, own_key)
+    if not any(tag.name == separate for tag in tags):
+        raise Malformed(f"it is fully relativistic, but <{separate}> is missing, which gives j")
+    return numeric(only(tags, separate), key)
 
 
 def _additional(tags: list[Tag], words: int, first: int) -> list[tuple[float, float]]:
