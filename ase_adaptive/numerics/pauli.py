@@ -68,6 +68,13 @@ def anticommutator(density: Real) -> Real:
     return np.tensordot(2 * np.einsum("sab,tbc,rca->str", *[ROW_MATRICES] * 3).real, density, 1)
 
 
+def rotated(vectors: Real, rotations: Real) -> Real:
+    """By Rodrigues's formula. Both have the shape (axis, ...), and a rotation is its axis times its angle."""
+    angles, across = np.linalg.norm(rotations, axis=0), np.cross(rotations, vectors, axis=0)
+    twice = np.cross(rotations, across, axis=0)
+    return vectors + np.sinc(angles / np.pi) * across + np.sinc(angles / (2 * np.pi)) ** 2 / 2 * twice
+
+
 def spinor_rotation(rotation: Real) -> Complex:
     """A unitary U that turns a spinor's ψ†σψ by a proper rotation. Its phase is arbitrary.
 

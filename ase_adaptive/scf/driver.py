@@ -5,20 +5,21 @@ from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
 from math import sqrt
-from typing import Literal
+from typing import Any, Generic, Literal
 
 from ase_adaptive.electrons.solver import Guess
 from ase_adaptive.model import Model, State
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.scf.algorithms.adaptive import INFORMED_TOLERANCE_SHARE, TOLERANCE_SHARE, EnergyModel, adaptive_steps
 from ase_adaptive.scf.algorithms.newton import Quadratic
-from ase_adaptive.scf.algorithms.protocol import Trial
+from ase_adaptive.scf.algorithms.protocol import S, Trial
 from ase_adaptive.scf.algorithms.published import published_steps
 from ase_adaptive.scf.algorithms.secants import Secants
 from ase_adaptive.scf.preconditioners import PRECONDITIONERS
-from ase_adaptive.scf.problem import KohnShamProblem, ResponseHistory
+from ase_adaptive.scf.problem import Coordinates, KohnShamProblem, ResponseHistory
 from ase_adaptive.scf.spin_reversal import opposes, reversed_guess, reversed_spins
 from ase_adaptive.scf.stopping import ErrorGauge, Errors
+from ase_adaptive.scf.turning.problem import TurningProblem
 
 # The eigensolver's loosest residual: for our scheme, and for the published ones as in their source.
 LOOSEST_RESIDUAL = 3e-2
@@ -69,6 +70,25 @@ class Step:
     converged: bool
 
 
+@dataclass(frozen=True)
+class Estimate(Generic[S]):
+    """What the model of the energy says of an iterate."""
+
+    coordinates: Coordinates[S]
+    energy_model: EnergyModel[S]
+    iterate: S
+    quadratic: Quadratic
+
+    def error_without_secants(self) -> float:
+        return self.energy_model.at(self.iterate, corrected=False).error
+
+    def best_potential(self) -> Real:
+        return self.coordinates.potential(self.iterate, self.quadratic.step().change)
+
+
+Trials = Iterator[tuple[Trial[State], Estimate[Any] | None]]
+
+
 def scf_steps(start: Start, scheme: Scheme, bounds: Errors) -> Iterator[Step]:
     """One step for each diagonalisation. It ends with the first that is within the bounds."""
     model = start.model
@@ -77,14 +97,18 @@ def scf_steps(start: Start, scheme: Scheme, bounds: Errors) -> Iterator[Step]:
     loosest = LOOSEST_RESIDUAL if scheme.is_quasi_newton else LOOSEST_PUBLISHED_RESIDUAL
     careful, history = not scheme.is_quasi_newton and isinstance(scheme.damping, str), start.response_history
     problem = KohnShamProblem(model, history, loosest, goal, careful)
+    has_angles = scheme.is_quasi_newton and model.basis.spin.rows_per_channel > 1
+    coordinates: Coordinates[Any] = TurningProblem(problem) if has_angles else problem
+    if any(len(pair.s.resolved) != len(coordinates.resolved) for pair in history.secants.pairs):
+        history.secants = Secants()  # another smearing, mesh or scheme has changed what the model covers
     secants = history.secants
     secants.limit(scheme.history if scheme.is_quasi_newton else None)
     share = INFORMED_TOLERANCE_SHARE if secants.pairs else TOLERANCE_SHARE
-    energy_model = EnergyModel(problem, secants, scale=sqrt(len(model.structure)))
+    energy_model = EnergyModel(coordinates, secants, scale=sqrt(len(model.structure)))
     tolerance = float("inf") if start.miss is None else TOLERANCE_SHARE * WARM_STIFFNESS * start.miss**2
     state = problem.evaluate(start.potential, start.orbitals, tolerance)
     trials = (
-        _quasi_newton_trials(problem, state, energy_model, share, goal)
+        _quasi_newton_trials(problem, coordinates, state, energy_model, share, goal)
         if scheme.is_quasi_newton
         else _published_trials(problem, state, energy_model, scheme, goal)
     )
@@ -92,15 +116,15 @@ def scf_steps(start: Start, scheme: Scheme, bounds: Errors) -> Iterator[Step]:
     first_potential = start.potential if keeps_signs and model.basis.spin.densities > 1 else None
     del start, state  # their orbitals
 
-    for trial, quadratic in trials:
+    for trial, estimate in trials:
         state, errors = trial.state, None
-        if trial.accepted and quadratic is not None:
-            errors = gauge.errors(quadratic.error, state.eigensolver_error)
+        if trial.accepted and estimate is not None:
+            errors = gauge.errors(estimate.quadratic.error, state.eigensolver_error)
             if errors.within(bounds) and not model.filling.is_monotonic:
-                least = LEAST_SHARE_OF_MODEL * energy_model.at(state, corrected=False).error
-                errors = gauge.errors(max(quadratic.error, least), state.eigensolver_error)
+                least = LEAST_SHARE_OF_MODEL * estimate.error_without_secants()
+                errors = gauge.errors(max(estimate.quadratic.error, least), state.eigensolver_error)
             if errors.within(bounds):
-                best = state.v_in + quadratic.step().change
+                best = estimate.best_potential()
                 is_reversed = first_potential is not None and opposes(model, state.density, first_potential)
                 yield Step(state, trial.damping, True, errors, best, converged=not is_reversed)
                 if is_reversed:
@@ -109,12 +133,17 @@ def scf_steps(start: Start, scheme: Scheme, bounds: Errors) -> Iterator[Step]:
                     yield from scf_steps(again, scheme, bounds)
                 return
         yield Step(state, trial.damping, trial.accepted, errors, state.v_in, converged=False)
-        del trial, state, quadratic
+        del trial, state, estimate
 
 
 def _quasi_newton_trials(
-    problem: KohnShamProblem, state: State, energy_model: EnergyModel[State], share: float, goal: float
-) -> Iterator[tuple[Trial[State], Quadratic | None]]:
+    problem: KohnShamProblem,
+    coordinates: Coordinates[Any],
+    state: State,
+    energy_model: EnergyModel[Any],
+    share: float,
+    goal: float,
+) -> Trials:
     """Descend. If that stalls, run the published scheme for a while, and then descend again.
 
     Under cold or Methfessel-Paxton smearing the solution can be a saddle of the free energy. No descent reaches that,
@@ -123,22 +152,32 @@ def _quasi_newton_trials(
     skipped = 0  # each scheme first yields the state that it is given, which is news only the first time
     while True:
         forced = 0
-        for trial, quadratic in islice(adaptive_steps(problem, state, energy_model, share), skipped, None):
-            yield trial, quadratic
+        for trial, estimate in islice(_descent(coordinates, state, energy_model, share), skipped, None):
+            yield trial, estimate
             state, forced = trial.state if trial.accepted else state, forced + trial.forced
-            del trial, quadratic  # a rejected trial's orbitals
+            del trial, estimate  # a rejected trial's orbitals
             if forced == MOST_FORCED_STEPS and not problem.model.filling.is_monotonic:
                 break
-        skipped, anderson = 1, _published_trials(problem, state, energy_model, Scheme("paper"), goal)
+        plain = energy_model if coordinates is problem else EnergyModel(problem, Secants(), energy_model.scale)
+        skipped, anderson = 1, _published_trials(problem, state, plain, Scheme("paper"), goal)
         for trial, estimate in islice(anderson, skipped, ANDERSON_TURN):
             yield trial, estimate
             state = trial.state if trial.accepted else state
             del trial, estimate
 
 
+def _descent(coordinates: Coordinates[S], state: State, energy_model: EnergyModel[S], share: float) -> Trials:
+    steps = adaptive_steps(coordinates, coordinates.iterate(state), energy_model, share)
+    del state
+    for trial, quadratic in steps:
+        estimate = Estimate(coordinates, energy_model, trial.state, quadratic) if trial.accepted else None
+        yield Trial(coordinates.state(trial.state), trial.damping, trial.accepted, trial.forced), estimate
+        del trial, quadratic, estimate
+
+
 def _published_trials(
     problem: KohnShamProblem, state: State, energy_model: EnergyModel[State], scheme: Scheme, goal: float
-) -> Iterator[tuple[Trial[State], Quadratic | None]]:
+) -> Trials:
     """These schemes do not use the model of the energy. It is made only near the end, to tell when to stop."""
     preconditioner = partial(PRECONDITIONERS.get(scheme.preconditioner, PRECONDITIONERS["ldos"]), problem.model)
     history = PUBLISHED_HISTORY if scheme.history is None else scheme.history
@@ -148,5 +187,6 @@ def _published_trials(
         energy_model.learn(state, trial.state, trial.accepted)
         near_end = abs(trial.state.energy - state.energy) < 1e4 * goal + state.energy_error + trial.state.energy_error
         state = trial.state if trial.accepted else state
-        yield trial, energy_model.at(state) if goal and trial.accepted and near_end else None
+        is_wanted = goal and trial.accepted and near_end
+        yield trial, Estimate(problem, energy_model, state, energy_model.at(state)) if is_wanted else None
         del trial

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass, field
 from math import sqrt
+from typing import Protocol
 
 from ase_adaptive.electrons.bands import Bands
 from ase_adaptive.electrons.solver import Guess
 from ase_adaptive.model import Model, State, single_precision_error
 from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.scf.algorithms.protocol import ModelledProblem, S
 from ase_adaptive.scf.algorithms.secants import Secants
 from ase_adaptive.scf.response.local import Polarisability
 from ase_adaptive.scf.response.shells import Shells
@@ -30,7 +32,20 @@ class ResponseHistory:
     polarisability: Polarisability | None = None
 
 
+class Coordinates(ModelledProblem[S], Protocol[S]):
+    """A problem whose iterates stand for states of the Kohn-Sham model."""
+
+    def iterate(self, state: State) -> S: ...
+
+    def state(self, iterate: S) -> State: ...
+
+    def potential(self, iterate: S, change: Real) -> Real:
+        """The one that a step leads to."""
+
+
 class KohnShamProblem:
+    """Its coordinates are the potential itself."""
+
     def __init__(
         self, model: Model, response_history: ResponseHistory, loosest_residual: float, goal: float, careful: bool
     ) -> None:
@@ -39,9 +54,16 @@ class KohnShamProblem:
         self._space = ResponseSpace(model)
         self.resolved, self._shells = self._space.entries, Shells(self._space)
         self._history = response_history
-        if any(len(pair.s.resolved) != len(self.resolved) for pair in response_history.secants.pairs):
-            response_history.secants = Secants()  # another smearing or mesh has changed the model's grid
         self._least_tolerance = EIGENSOLVER_SHARE * goal
+
+    def iterate(self, state: State) -> State:
+        return state
+
+    def state(self, iterate: State) -> State:
+        return iterate
+
+    def potential(self, iterate: State, change: Real) -> Real:
+        return iterate.v_in + change
 
     def evaluate(self, v: Real, near: State | Guess, tolerance: float) -> State:
         is_least, tolerance = tolerance <= self._least_tolerance, max(tolerance, self._least_tolerance)

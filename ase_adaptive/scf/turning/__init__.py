@@ -1,0 +1,1 @@
+"""The directions of non-collinear moments, as coordinates of the SCF."""
