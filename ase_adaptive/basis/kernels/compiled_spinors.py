@@ -26,6 +26,8 @@ ENTRIES = np.array(
 
 
 class CompiledSpinors(CompiledKernel):
+    _multiply, _add_up = staticmethod(lines.multiply_spinors), staticmethod(lines.add_spinor_products)
+
     def arrange(self, values: Real) -> Array:
         return np.stack([in_slabs(entry, self._real) for entry in np.tensordot(ENTRIES, values, 1)], axis=-2)
 
@@ -36,12 +38,6 @@ class CompiledSpinors(CompiledKernel):
         return np.tensordot(
             ENTRIES.T, [from_slabs(entry, self.box.shape[2]) for entry in np.moveaxis(arranged, -2, 0)], 1
         )
-
-    def apply(self, rows: Array, places: Sticks, potential: Array, out: Array, scratch: Scratch) -> None:
-        self._run(lines.multiply_spinors, rows, places, potential, out, scratch)
-
-    def accumulate(self, rows: Array, places: Sticks, total: Array, scratch: Scratch) -> None:
-        self._run(lines.add_spinor_products, rows, places, total, None, scratch)
 
     def _run(
         self, action: Callable, rows: Array, sticks: Sticks, values: Array, out: Array | None, scratch: Scratch
