@@ -18,6 +18,8 @@ COLUMNS = ("PBE", "PBEsol", "LDA", "RPBE", ORBITAL_DEPENDENT)
 UNCHECKED, NONE = "?", "-"
 # After a protocol's name, this means its data sets for spin-orbit coupling.
 COUPLED = "+spinorbit"
+# The overlap operator of these files is not positive.
+REFUSED = {("jth", "Si"), ("jth", "Se")}
 
 
 class Pick(NamedTuple):
@@ -106,7 +108,7 @@ def _with_coupling(pick: Pick, symbol: str) -> Pick | None:
     """PAW-XML couples as it is, and PseudoDojo has fully relativistic twins of the files that 0.5 did not mend."""
     if pick.table.startswith("pseudodojo") and tables.TABLES["pseudodojo-0.5"]["PBE"].entries[symbol].ecut:
         pick = pick._replace(table="pseudodojo-fr")
-    couples = pick.table.startswith(("gpaw", "jth", "pseudodojo-fr"))
+    couples = pick.table.startswith(("gpaw", "jth", "pseudodojo-fr")) and (pick.table, symbol) not in REFUSED
     return pick if couples and tables.find_entry(pick.table, symbol, None) else None
 
 

@@ -40,11 +40,13 @@ def test_every_element_up_to_radon_has_a_data_set_that_couples_and_is_fetched(na
         entry, usual = (entry_of_protocol(name + ending, symbol, functional) for ending in (COUPLED, ""))
         assert entry.family.name.startswith(("gpaw", "jth", "pseudodojo-0.4-fr")) and entry in fetched
         assert entry == usual or not usual.family.name.startswith(("gpaw", "jth"))
-        assert functional == "RPBE" or entry == usual or functional.lower() in entry.family.name.split("-")
+        assert not entry.family.name.startswith("jth") or symbol not in ("Si", "Se")  # these cannot be read
+        lacks_own = functional == "RPBE" or (name, functional, symbol) == ("balanced-1", "PBEsol", "Se")
+        assert lacks_own or entry == usual or functional.lower() in entry.family.name.split("-")
 
 
 @pytest.mark.parametrize(
-    ("name", "checksum"), list(zip(NAMES, ["7fc13d9bc88df8e5", "547f70da279e71f5", "f21cb15ce42e45c3"], strict=True))
+    ("name", "checksum"), list(zip(NAMES, ["7fc13d9bc88df8e5", "756813c681c2ff45", "0ba9f56d9f9b53fc"], strict=True))
 )
 def test_the_files_for_coupling_never_change(name, checksum):
     files = [entry_of_protocol(name + COUPLED, s, xc).sha256 for xc in GGAS_AND_LDA for s in picks(name + COUPLED, xc)]

@@ -38,7 +38,11 @@ def polar():
 # With the keywords, and the number of operations.
 CASES = {
     "an umbrella without coupling": (kagome(TRIANGLE + np.array([0, 0, 0.5])), {"kpts": gamma_centred(3, 3, 1)}, 12),
-    "an umbrella with it": (kagome(TRIANGLE + np.array([0, 0, 0.5])), {"kpts": gamma_centred(3, 3, 1), "spinorbit": True}, 6),
+    "an umbrella with it": (
+        kagome(TRIANGLE + np.array([0, 0, 0.5])),
+        {"kpts": gamma_centred(3, 3, 1), "spinorbit": True},
+        6,
+    ),
     "a shift that reverses time, PAW": (
         crystal([2.5, 2.5, 4.4], [(0, 0, 0), (0, 0, 0.5)], [(1, 1, 0), (-1, -1, 0)]),
         {"kpts": (2, 2, 1), "spinorbit": True, "pseudopotentials": "gpaw"},
@@ -89,8 +93,15 @@ def test_the_result_is_that_of_the_full_mesh(case, relativistic):
 
 @pytest.mark.parametrize(
     ("moment", "spinorbit", "operations"),
-    [((0, 0, 2), True, 16), ((1, 1, 1), True, 12), ((1, 1, 0), True, 8), ((1, 1.2, 0), True, 4), ((0.3, 1, 1.2), True, 2),
-     ((0.3, 1, 1.2), None, 48), ((0, 0, 0), True, 48)],
+    [
+        ((0, 0, 2), True, 16),
+        ((1, 1, 1), True, 12),
+        ((1, 1, 0), True, 8),
+        ((1, 1.2, 0), True, 4),
+        ((0.3, 1, 1.2), True, 2),
+        ((0.3, 1, 1.2), None, 48),
+        ((0, 0, 0), True, 48),
+    ],
 )
 def test_coupling_lowers_the_group_of_a_cubic_ferromagnet(moment, spinorbit, operations):
     """4/mm′m′, −3m′, m′m′m, 2′/m′ and −1. Without coupling, or without a moment, all of m−3m is left."""

@@ -112,6 +112,8 @@ def test_the_dipole_correction_is_that_of_collinear_spin():
 )
 def test_what_is_not_built_is_refused_by_name(keywords, name, spinorbit):
     atoms = triplet(pseudopotentials="gpaw", spinorbit=spinorbit, **keywords)
-    with pytest.raises(CalculatorSetupError, match=f"{name} cannot be combined with {'spinorbit' if spinorbit else 'non-'}"):
+    with pytest.raises(
+        CalculatorSetupError, match=f"{name} cannot be combined with {'spinorbit' if spinorbit else 'non-'}"
+    ):
         atoms.get_potential_energy()
     assert not atoms.calc.scf_history
