@@ -22,13 +22,18 @@ from ase_adaptive.scf.driver import PUBLISHED_HISTORY, Scheme
 from ase_adaptive.scf.exchange_mixing import HISTORY as EXCHANGE_HISTORY
 from ase_adaptive.scf.extrapolation import ORBITAL_BYTES, ORBITALS_KEPT, POTENTIALS_KEPT
 from ase_adaptive.scf.response.frontier import most_levels
+from ase_adaptive.terms.one_centre_xc import POINTS_AT_ONCE
 
 # Python with its libraries and the pseudopotentials, and the buffers of BLAS for each thread.
 INTERPRETER, PER_THREAD = 105e6, 3e6
 # LLVM, and the kernels that it has made.
 COMPILER = 45e6
+# More while it compiles the larger kernels of spinors in a magnet.
+SPINOR_KERNELS = 25e6
 # The radial tables and on-site matrices of an ultrasoft or PAW data set.
 PER_DATA_SET = 8e6
+# The functional of a vector magnetisation keeps some 150 numbers for each point of a batch.
+VECTOR_XC_BATCH = 1200 * POINTS_AT_ONCE
 # The allocator keeps freed pieces that later arrays do not fit.
 FRAGMENTATION = 1.05
 # What is not known beforehand: the steps of a first SCF, and the modes that Lanczos's method finds in each.
@@ -67,6 +72,7 @@ def _held(s: Sizes, scheme: Scheme) -> dict[str, float]:
         "projectors": min(_all_projectors(s), max(PROJECTOR_BYTES, _projectors(s) * s.projector_row)),
         "cache": min(_form_factors(s) + _kept_multipoles(s), CACHE_BYTES),
         "compiler": COMPILER * (s.compiled or s.q_points > 0 or (s.kinds > 1 and bool(s.multipoles))),
+        "kernels of spinors": SPINOR_KERNELS * (s.compiled and s.has_vector_moments),
         "data sets": PER_DATA_SET * len(s.multipoles),
         # A real form factor for each radial function, and the last augmentation charge.
         "augmentation": sum(radials / 2 for radials, _ in s.multipoles) * s.field
@@ -109,6 +115,7 @@ def _phases(s: Sizes) -> dict[str, float]:
         "diagonalisation": s.solvers * solver + s.kinds * s.spin.densities * (1 + s.most_parts) * s.products,
         "density": copy + in_a_block + (s.threads * s.most_parts + 3) * s.spin.rows_per_channel * s.products,
         "exchange and correlation": copy + s.threads * (2 * s.values + s.field) + 4 * s.vector,
+        "the same for vector moments": copy + s.threads * VECTOR_XC_BATCH * s.has_vector_moments,
         "forces and stress": s.solvers * forms + s.threads * _projectors_at_once(s) * s.projector_row,
         "Lanczos": 3 * USUAL_MODES * s.response_share * s.vector,
         # A spectrum and its product with W, and the source and the result of one pass of the FFT.

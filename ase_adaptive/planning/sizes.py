@@ -16,6 +16,7 @@ from ase_adaptive.electrons.solver import SINGLE_PRECISION_LIMIT
 from ase_adaptive.exchange.pair_basis import pair_shape
 from ase_adaptive.jit import can_compile
 from ase_adaptive.numerics.arrays import Array
+from ase_adaptive.numerics.pauli import VECTOR_ROWS
 from ase_adaptive.parameters import Settings
 from ase_adaptive.planning.choices import Choices
 from ase_adaptive.planning.crystal import Crystal
@@ -63,6 +64,10 @@ class Sizes:
     compiled: bool  # whether the job is large enough for compiled kernels
     mixed: bool  # whether single precision may be used
     single: bool  # whether it lasts to the end of the SCF
+
+    @property
+    def has_vector_moments(self) -> bool:
+        return self.spin.densities == VECTOR_ROWS
 
     @property
     def vector(self) -> float:

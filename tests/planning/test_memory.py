@@ -24,8 +24,10 @@ def traced():
     tracemalloc.stop()
 
 
-def test_the_estimate_counts_the_fields(traced):
-    atoms, keywords = molecule("H2", vacuum=5, pbc=True), {"xc": "PBE", "ecut": 150, "kpts": (1, 1, 1)}
+@pytest.mark.parametrize(("moments", "vacuum"), [(None, 5), ([(0, 0.6, 0.8)] * 2, 3.5)], ids=["unpolarised", "spinors"])
+def test_the_estimate_counts_the_fields(traced, moments, vacuum):
+    atoms = molecule("H2", vacuum=vacuum, pbc=True, magmoms=moments)
+    keywords = {"xc": "PBE", "ecut": 150, "kpts": (1, 1, 1)}
     estimate = estimated_arrays(atoms, keywords | {"warm_start": False})
     calculator(**keywords).get_stress(atoms)
     assert 0.7 < traced()[1] / estimate < 1.15

@@ -1,4 +1,4 @@
-"""Restart files of release 0.3.0 whose state is more than a potential. The numbers are those of the writing run."""
+"""Restart files whose state is more than a potential. The numbers are those of the writing run."""
 
 from pathlib import Path
 
@@ -52,3 +52,20 @@ def test_a_state_of_lower_symmetry_is_kept_without_a_new_search():
     assert atoms.get_potential_energy(force_consistent=True) == pytest.approx(energy - 0.002 * force, abs=1e-4)
     assert atoms.calc.get_hubbard_occupations()[0, "3p"][0] == pytest.approx(occupations, abs=5e-3)
     assert atoms.calc.resolved_parameters["symmetry_operations"] == 4 and len(steps) < 8
+
+
+@pytest.mark.filterwarnings("ignore::ase_adaptive.warnings.FunctionalMismatchWarning")
+def test_spinors_keep_their_orbitals_their_vector_moments_and_their_complex_matrices():
+    """PH along (3, 0, 4), with U and a fully relativistic file. From free atoms the first residual is 0.58."""
+    atoms, steps = opened("restart-spinors.npz")
+    energy = -184.35841320184068
+    assert atoms.get_potential_energy(force_consistent=True) == energy
+    assert atoms.get_magnetic_moments()[0] == pytest.approx([1.1340502716553196, 0, 1.5120670288737599], abs=1e-12)
+    occupations = np.linalg.eigvalsh(atoms.calc.get_hubbard_occupations()[0, "3p"])
+    assert occupations.ravel()[2:] == pytest.approx([0.60711507, 0.63632113, 0.99360103, 0.99509860], abs=1e-8)
+    assert not steps
+
+    atoms.calc.set(convergence={"energy": 1e-6})
+    assert atoms.get_potential_energy(force_consistent=True) == pytest.approx(energy, abs=2e-6)
+    # The stored potential is self-consistent, and the stored orbitals are its eigenvectors.
+    assert steps[0].residual < 1e-3 and steps[0].hamiltonian_applications < 40

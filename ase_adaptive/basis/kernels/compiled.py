@@ -21,7 +21,7 @@ from ase_adaptive.runtime.threads import Scratch
 
 class CompiledKernel:
     # What is done along the last axis, with a potential and for a density.
-    _multiply, _add_up = staticmethod(lines.multiply), staticmethod(lines.add_squares)
+    _actions: tuple[Callable, Callable] = lines.multiply, lines.add_squares
 
     def __init__(self, box: Box) -> None:
         self.box = box
@@ -40,10 +40,10 @@ class CompiledKernel:
         return from_slabs(arranged, self.box.shape[2])
 
     def apply(self, rows: Array, places: Sticks, potential: Array, out: Array, scratch: Scratch) -> None:
-        self._run(self._multiply, rows, places, potential, out, scratch)
+        self._run(self._actions[0], rows, places, potential, out, scratch)
 
     def accumulate(self, rows: Array, places: Sticks, total: Array, scratch: Scratch) -> None:
-        self._run(self._add_up, rows, places, total, None, scratch)
+        self._run(self._actions[1], rows, places, total, None, scratch)
 
     def _run(
         self, action: Callable, rows: Array, sticks: Sticks, values: Array, out: Array | None, scratch: Scratch

@@ -26,7 +26,7 @@ ENTRIES = np.array(
 
 
 class CompiledSpinors(CompiledKernel):
-    _multiply, _add_up = staticmethod(lines.multiply_spinors), staticmethod(lines.add_spinor_products)
+    _actions = lines.multiply_spinors, lines.add_spinor_products
 
     def arrange(self, values: Real) -> Array:
         return np.stack([in_slabs(entry, self._real) for entry in np.tensordot(ENTRIES, values, 1)], axis=-2)
