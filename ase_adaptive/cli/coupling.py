@@ -10,6 +10,7 @@ from ase_adaptive.calculator.fixed_density import FixedDensity
 from ase_adaptive.calculator.spin_axis import read_spin_axis
 from ase_adaptive.cli.job import Job
 from ase_adaptive.errors import BadInput
+from ase_adaptive.parameters import Settings
 
 
 def add_coupling_arguments(parser: ArgumentParser) -> None:
@@ -33,8 +34,12 @@ def prepare_coupling(job: Job) -> None:
     coupled = deepcopy(calc)
     coupled.set(spinorbit=True, ground_state=False, nbands=None)
     coupled.describe(job.atoms)
-    if calc.parameters["spinorbit"] is None and not arguments.restart:
-        calc.set(spinorbit=False)  # so that fully relativistic files are accepted
+    if arguments.restart:
+        return
+    calc.set(spinorbit=False)  # so that fully relativistic files are accepted
+    own, able = (Settings.from_mapping(one.parameters).pseudopotentials for one in (calc, coupled))
+    if able != own:  # a protocol has other data sets for the coupling
+        calc.set(pseudopotentials=able)
 
 
 def has_vector_moments(job: Job) -> bool:

@@ -10,6 +10,10 @@ from ase.io.jsonio import read_json
 from matplotlib.image import imread
 from numpy.testing import assert_allclose
 
+from ase_adaptive.cli.console import Console
+from ase_adaptive.cli.coupling import prepare_coupling
+from ase_adaptive.cli.job import Job
+from ase_adaptive.cli.main import make_parser
 from tests.relativistic_upf import write_relativistic_upf
 
 CHEAP = "--ecut 90 --kpts 1x1x1"
@@ -43,6 +47,14 @@ def test_a_magnet_has_its_spin_along_the_axis(command):
     table = np.genfromtxt("si2-dos.csv", delimiter=",", names=True)
     below = table[table["energy"] < 0]
     assert_allclose([np.trapezoid(below[f"total_{s}"], below["energy"]) for s in ("up", "down")], (5, 3), atol=0.02)
+
+
+def test_a_protocol_gives_the_scf_its_data_sets_for_the_coupling():
+    arguments = make_parser().parse_args(["bands", "si2.xyz", "--protocol", "fast", "--add-spinorbit"])
+    job = Job(arguments, Console(as_json=True, quiet=True))
+    prepare_coupling(job)
+    assert job.calc.parameters["pseudopotentials"] == "protocol:fast+spinorbit"
+    assert job.calc.parameters["spinorbit"] is False
 
 
 @pytest.mark.parametrize(

@@ -48,7 +48,8 @@ def energy(calc, **keywords):
 
 @pytest.mark.parametrize("moments", [(0, 0), (1, 1), [(0, 0.6, 0.8)] * 2])
 def test_a_coupling_of_zero_changes_nothing(solve, relativistic, moments):
-    calc = solve(dimer(moments=moments), kpts=(1, 1, 1), ecut=80, hubbard={"Si": {"3p": 2}}, **relativistic(0.0))
+    keywords = relativistic(0.0) | {"hubbard": {"Si": {"3p": 2}}, "convergence": {"energy": 1e-7}}
+    calc = solve(dimer(moments=moments), kpts=(1, 1, 1), ecut=80, **keywords)
     is_collinear = np.ndim(moments) == 1
     coupled = calc.fixed_density(spinorbit=True, spin_axis=(0, 3, 4) if is_collinear else None)
     levels = [calc.get_eigenvalues(0, spin) for spin in (0, -1)[: 1 + is_collinear]]
