@@ -53,7 +53,7 @@ def test_a_protocol_gives_the_scf_its_data_sets_for_the_coupling():
     arguments = make_parser().parse_args(["bands", "si2.xyz", "--protocol", "fast", "--add-spinorbit"])
     job = Job(arguments, Console(as_json=True, quiet=True))
     prepare_coupling(job)
-    assert job.calc.parameters["pseudopotentials"] == "protocol:fast+spinorbit"
+    assert job.calc.parameters["pseudopotentials"] == "protocol:fast-1+spinorbit"
     assert job.calc.parameters["spinorbit"] is False
 
 
