@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from ase.units import Bohr, Hartree
 
+from ase_adaptive.planning.choices.electrons import is_polarised
 from ase_adaptive.planning.plan import Plan
 from ase_adaptive.planning.sampling import PointList
 from ase_adaptive.version import __version__
@@ -41,7 +42,7 @@ def resolved_parameters(plan: Plan) -> dict[str, Any]:
         "kpts": _kpts(plan),
         "gpts": [int(size) for size in choices.shape],
         "smearing": smearing and [smearing.name, smearing.width, *([smearing.order] if smearing.order else [])],
-        "spinpol": choices.spin.channels == 2 or bool(choices.moments.any()),
+        "spinpol": is_polarised(choices.spin, choices.moments),
         **({"spinorbit": choices.spin.spin_orbit} if choices.spin.has_spinors else {}),
         "fixmagmom": False if choices.filling.moment is None else choices.filling.moment,
         "electrostatics": choices.electrostatics,

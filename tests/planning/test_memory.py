@@ -24,7 +24,7 @@ def traced():
     tracemalloc.stop()
 
 
-@pytest.mark.parametrize(("moments", "vacuum"), [(None, 5), ([(0, 0.6, 0.8)] * 2, 3.5)], ids=["unpolarised", "spinors"])
+@pytest.mark.parametrize(("moments", "vacuum"), [(None, 5), ([(0, 0.6, 0.8)] * 2, 2.5)], ids=["unpolarised", "spinors"])
 def test_the_estimate_counts_the_fields(traced, moments, vacuum):
     atoms = molecule("H2", vacuum=vacuum, pbc=True, magmoms=moments)
     keywords = {"xc": "PBE", "ecut": 150, "kpts": (1, 1, 1)}

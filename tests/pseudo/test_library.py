@@ -10,6 +10,7 @@ import pytest
 from ase_adaptive.errors import BadInput
 from ase_adaptive.pseudo.library import functional_warnings, load_pseudopotentials
 from tests.pseudo_files import write_cp2k, write_upf
+from tests.xc.conftest import pylibxc  # noqa: F401
 
 
 @pytest.mark.parametrize(
@@ -63,9 +64,12 @@ def test_a_file_for_another_element_is_refused(tmp_path: Path) -> None:
         load_pseudopotentials(["Si"], tmp_path, "PBE")
 
 
-def test_a_foreign_functional_is_warned_about_once() -> None:
+@pytest.mark.parametrize("xc", ["PBE", "GGA_X_PBE+GGA_C_PBE"])
+def test_a_foreign_functional_is_warned_about_once(xc: str, request: pytest.FixtureRequest) -> None:
+    if xc != "PBE":
+        request.getfixturevalue("pylibxc")
     pseudos = load_pseudopotentials(["Si", "Si", "O"], {"Si": "GTH-PADE-q4", "O": "gth"}, "PBE")
-    (warning,) = map(str, functional_warnings(pseudos, "GGA_X_PBE+GGA_C_PBE"))
+    (warning,) = map(str, functional_warnings(pseudos, xc))
     assert "of Si (GTH-PADE-q4) was made for LDA" in warning
     assert list(functional_warnings(pseudos[:2], "LDA")) == []
 

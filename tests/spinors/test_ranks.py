@@ -14,7 +14,7 @@ pytestmark = WHOLE_CALCULATIONS
 
 def from_collinear_and_moved():
     """The atoms, and the first residual of each SCF with spinors."""
-    atoms, residuals = triplet((2, 0), pseudopotentials="gpaw", hubbard=HUBBARD, ecut=180, kpts=(1, 1, 1)), []
+    atoms, residuals = triplet((2, 0), xc="LDA", pseudopotentials="gpaw", hubbard=HUBBARD, ecut=180, kpts=(1, 1, 1)), []
     atoms.get_potential_energy()
     with_moments(atoms, np.outer([2, 0], AXIS)).calc.set(spinorbit=True)
     for _ in range(2):

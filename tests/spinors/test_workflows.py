@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from ase.calculators.calculator import CalculatorSetupError
+from ase.calculators.calculator import CalculatorSetupError, InputError
 
 from ase_adaptive import AdaptiveDFT
 from tests.calculations import WHOLE_CALCULATIONS, applications, assert_as_fresh
@@ -13,7 +13,7 @@ from tests.comparisons import assert_same, result_of
 from tests.spinor_systems import AXIS, HUBBARD, triplet, with_moments
 
 pytestmark = WHOLE_CALCULATIONS
-COUPLED = {"pseudopotentials": "gpaw", "spinorbit": True, "hubbard": HUBBARD}
+COUPLED = {"xc": "LDA", "pseudopotentials": "gpaw", "spinorbit": True, "hubbard": HUBBARD}
 USUAL = {"convergence": {"energy": 1e-6}}
 
 
@@ -87,7 +87,7 @@ def test_the_published_schemes_find_the_same_state(solved, scheme):
 
 def test_the_dipole_correction_is_that_of_collinear_spin():
     def slab(moments):
-        atoms = triplet(moments, ecut=60, kpts=(1, 1, 1))
+        atoms = triplet(moments, xc="LDA", ecut=60, kpts=(1, 1, 1))
         atoms.set_cell([*atoms.cell[:2], 8 * AXIS])
         atoms.pbc = True, True, False
         atoms.center()
@@ -117,3 +117,10 @@ def test_what_is_not_built_is_refused_by_name(keywords, name, spinorbit):
     ):
         atoms.get_potential_energy()
     assert not atoms.calc.scf_history
+
+
+@pytest.mark.parametrize("hubbard", [None, HUBBARD])
+def test_half_of_a_kramers_pair_cannot_be_filled_without_smearing(hubbard):
+    atoms = triplet((0, 0), **COUPLED | {"hubbard": hubbard}, charge=1, smearing=None)
+    with pytest.raises(InputError, match=r"5 electrons do not\. Pass spinpol=True"):
+        atoms.get_potential_energy()

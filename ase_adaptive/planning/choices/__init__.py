@@ -22,7 +22,13 @@ from ase_adaptive.planning.choices.discretisation import (
     choose_shape,
     kept_for,
 )
-from ase_adaptive.planning.choices.electrons import choose_bands, choose_moments, choose_spin, make_smearing
+from ase_adaptive.planning.choices.electrons import (
+    choose_bands,
+    choose_moments,
+    choose_spin,
+    is_polarised,
+    make_smearing,
+)
 from ase_adaptive.planning.choices.electrostatics import Electrostatics, choose_electrostatics
 from ase_adaptive.planning.choices.exchange import choose_exchange
 from ase_adaptive.planning.choices.hubbard import choose_hubbard_sites
@@ -122,7 +128,7 @@ def choice_warnings(atoms: Atoms, settings: Settings, choices: Choices) -> Itera
     is_molecule = finite_axes(atoms).all()
     if (
         is_molecule
-        and choices.spin.densities == 1
+        and not is_polarised(choices.spin, choices.moments)
         and settings.spinpol is None
         and round(choices.filling.electrons) % 2
     ):

@@ -41,6 +41,11 @@ def choose_spin(moments: Real, fixed_moment: float | None, settings: Settings, h
     return COLLINEAR if moments.any() or fixed_moment is not None or settings.spinpol else UNPOLARISED
 
 
+def is_polarised(spin: Spin, moments: Real) -> bool:
+    """Whether there can be a magnetisation. The rows of the density do not tell, since U adds some to any spinors."""
+    return spin.channels == 2 or bool(moments.any())
+
+
 def _given_or_seeded(
     atoms: Atoms, settings: Settings, pseudos: tuple[Pseudopotential, ...]
 ) -> tuple[Real, float | None]:
@@ -66,7 +71,7 @@ def _given_or_seeded(
 
 def choose_bands(filling: Filling, spin: Spin, moments: Real) -> int:
     """How many the eigensolver starts with."""
-    _check_filling(filling, spin)
+    _check_filling(filling, spin, is_polarised(spin, moments))
     full = math.ceil((filling.electrons + abs(filling.moment or 0)) * spin.components / 2 - 1e-9)
     if filling.bands is not None:
         if filling.bands < full:
@@ -93,18 +98,18 @@ def _seed_moments(pseudos: tuple[Pseudopotential, ...]) -> Real:
     return np.array([max(0.8 * unpaired(pseudo), 0.5) for pseudo in pseudos])
 
 
-def _check_filling(filling: Filling, spin: Spin) -> None:
+def _check_filling(filling: Filling, spin: Spin, polarised: bool) -> None:
     electrons = filling.electrons
     if electrons <= 0:
         raise BadInput(f"The charge leaves {electrons:g} valence electrons. It counts the electrons removed: lower it.")
     # Time reversal makes spinors come in pairs.
     counts = [
-        count / (2 if spin.has_spinors and spin.densities == 1 else 1) for _, count in filling.reservoirs(spin.channels)
+        count / (2 if spin.has_spinors and not polarised else 1) for _, count in filling.reservoirs(spin.channels)
     ]
     if min(counts) < -1e-9:
         raise BadInput(f"fixmagmom={filling.moment:g} is more than the {electrons:g} valence electrons can give.")
     if filling.smearing is None and any(abs(count - round(count)) > 1e-6 for count in counts):
-        advice = "Pass spinpol=True, or use" if spin.densities == 1 else "Change the charge or fixmagmom, or use"
+        advice = "Change the charge or fixmagmom, or use" if polarised else "Pass spinpol=True, or use"
         raise BadInput(
             f"smearing=None fills whole bands, and {electrons:g} electrons"
             + ("" if filling.moment is None else f" with a moment of {filling.moment:g}")
