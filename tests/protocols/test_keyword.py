@@ -96,7 +96,7 @@ def test_a_band_path_leaves_the_mesh_to_the_protocol():
 
 
 def test_what_is_given_wins_wherever_it_is_stored(capsys):
-    atoms = hydrogen(**GIVEN, **CHEAP)
+    atoms = hydrogen(**GIVEN, **CHEAP, checkpoint="checkpoint.npz")
     energy = atoms.get_potential_energy()
     atoms.calc.write("state.npz")
     atoms.write("frame.traj")
@@ -105,6 +105,7 @@ def test_what_is_given_wins_wherever_it_is_stored(capsys):
     stored = [
         AdaptiveDFT(**json.loads(json.dumps(atoms.calc.todict()))),
         AdaptiveDFT(restart="state.npz"),
+        AdaptiveDFT(restart="checkpoint.npz"),
         pickle.loads(pickle.dumps(atoms.calc)),
         copy.deepcopy(atoms.calc),
         AdaptiveDFT.repeating(row),
