@@ -98,7 +98,7 @@ def scf_steps(start: Start, scheme: Scheme, bounds: Errors) -> Iterator[Step]:
     careful, history = not scheme.is_quasi_newton and isinstance(scheme.damping, str), start.response_history
     problem = KohnShamProblem(model, history, loosest, goal, careful)
     has_angles = scheme.is_quasi_newton and model.basis.spin.rows_per_channel > 1
-    coordinates: Coordinates[Any] = TurningProblem(problem) if has_angles else problem
+    coordinates: Coordinates[Any] = TurningProblem(problem, history) if has_angles else problem
     if any(len(pair.s.resolved) != len(coordinates.resolved) for pair in history.secants.pairs):
         history.secants = Secants()  # another smearing, mesh or scheme has changed what the model covers
     secants = history.secants

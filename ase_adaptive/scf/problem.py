@@ -30,6 +30,7 @@ class ResponseHistory:
 
     secants: Secants = field(default_factory=Secants)
     polarisability: Polarisability | None = None
+    anisotropy_share: float = 0.0  # the least that the torques on non-collinear moments have shown
 
 
 class Coordinates(ModelledProblem[S], Protocol[S]):

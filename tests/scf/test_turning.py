@@ -14,6 +14,7 @@ from ase_adaptive.runtime.threads import Team
 from ase_adaptive.scf.turning.regions import Points, Regions
 from tests.calculations import WHOLE_CALCULATIONS
 from tests.comparisons import attached
+from tests.spinor_systems import AXIS, triplet
 
 pytestmark = WHOLE_CALCULATIONS
 
@@ -77,3 +78,10 @@ def test_the_coupling_turns_a_moment_to_the_easy_axis() -> None:
     assert abs(energies[0] - energies[1]) > 1e-3
     assert energies[2] == pytest.approx(min(energies[:2]), abs=1e-5)
     assert len(tilted.calc.scf_history) <= 15
+
+
+def test_a_tight_convergence_does_not_chase_a_vanishing_anisotropy() -> None:
+    """Only the skewed cell tells apart the directions across the bond, by under a µeV."""
+    atoms = triplet(spinorbit=True, pseudopotentials="gpaw", convergence={"energy": 1e-10}, maxiter=30)
+    atoms.cell = atoms.cell @ np.array([[1, 0.1, 0.05], [0, 1.05, 0.15], [0, 0, 1]])
+    assert abs(atoms.get_magnetic_moment() @ AXIS) < 0.1

@@ -6,6 +6,8 @@ import numpy as np
 
 from ase_adaptive.model import State
 from ase_adaptive.numerics.arrays import Real
+from ase_adaptive.scf.algorithms.protocol import residual
+from ase_adaptive.scf.problem import ResponseHistory
 from ase_adaptive.scf.turning.regions import Points, Regions
 
 # An atom has angles if its Zeeman energy −∫ m·B is at least this share of the largest.
@@ -16,6 +18,10 @@ LEAST_ZEEMAN_ENERGY = 1e-3
 WEAK_SHARE, EXCHANGE_STIFFNESS = 0.5, 0.02
 # With spin-orbit coupling, all moments together have this share of the sum.
 ANISOTROPY_SHARE = 0.02
+# No torque is much above its stiffness. So one that would turn them by more than this angle sets a new share.
+IMPLAUSIBLE_ANGLE = 1.5
+# A common torque under this share of the Zeeman energy is like the noise of single precision, and turns nothing.
+LEAST_TORQUE = 3e-6
 # Of an atom without angles. It is not zero, so that it can be divided by.
 NO_STIFFNESS = 1e-12
 
@@ -44,7 +50,15 @@ class Frame:
     magnetisation: Real
     field: Real  # the one that the bands were solved in
     zeeman: Real  # −∫ m·B over each region
+    torques: Real
     stiffness: Stiffness
+
+    @property
+    def driving_torques(self) -> Real:
+        """Less the part of their sum that counts as none."""
+        total, weights = self.torques.sum(axis=1), self.stiffness.of_atoms
+        least = LEAST_TORQUE * self.zeeman[self.regions.members].sum()
+        return self.torques - np.outer(total * least / max(np.linalg.norm(total), least), weights / weights.sum())
 
     def angles_of_field(self, change: Real) -> Real:
         """The rotation that is nearest to a change of the field."""
@@ -61,11 +75,9 @@ class Frame:
 class Frames:
     """Makes them for the states of one geometry."""
 
-    def __init__(self, points: Points) -> None:
-        self._points = points
+    def __init__(self, points: Points, history: ResponseHistory) -> None:
+        self._points, self._history = points, history
         self._all = self._last = Regions(points, np.ones(len(points.model.structure), bool))
-        # Without coupling the common angle has no torque but noise, which a soft guess would only amplify.
-        self._common_share = ANISOTROPY_SHARE if points.model.basis.spin.spin_orbit else 1.0
 
     def of(self, state: State) -> Frame:
         magnetisation, field = self._points.magnetisation(state.density), self._points.field(state.v_in)
@@ -77,4 +89,14 @@ class Frames:
         if not members.all():
             zeeman = np.maximum(self._last.sums(energies)[0], LEAST_ZEEMAN_ENERGY)
         of_atoms = np.where(members, 1 / (1 / (WEAK_SHARE * zeeman) + 1 / EXCHANGE_STIFFNESS), NO_STIFFNESS)
-        return Frame(self._last, magnetisation, field, zeeman, Stiffness(of_atoms, self._common_share))
+        torques = self._last.sums(np.cross(self._points.field(residual(state)), magnetisation, axis=0))
+        share = self._common_share(float(np.linalg.norm(torques.sum(axis=1)) / of_atoms.sum()))
+        return Frame(self._last, magnetisation, field, zeeman, torques, Stiffness(of_atoms, share))
+
+    def _common_share(self, of_torque: float) -> float:
+        """Without coupling the common angle has no torque but noise, which a soft guess would only amplify."""
+        if not self._points.model.basis.spin.spin_orbit:
+            return 1.0
+        if of_torque > IMPLAUSIBLE_ANGLE * max(self._history.anisotropy_share, ANISOTROPY_SHARE):
+            self._history.anisotropy_share = min(of_torque, 1.0)
+        return max(self._history.anisotropy_share, ANISOTROPY_SHARE)

@@ -15,7 +15,7 @@ from ase_adaptive.model import State
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.numerics.pauli import rotated, spinor_rotation
 from ase_adaptive.scf.algorithms.protocol import residual
-from ase_adaptive.scf.problem import KohnShamProblem
+from ase_adaptive.scf.problem import KohnShamProblem, ResponseHistory
 from ase_adaptive.scf.response.whole import ModelResponse
 from ase_adaptive.scf.turning.frame import Frame, Frames
 from ase_adaptive.scf.turning.regions import Points
@@ -53,10 +53,10 @@ class Move(NamedTuple):
 
 
 class TurningProblem:
-    def __init__(self, plain: KohnShamProblem) -> None:
+    def __init__(self, plain: KohnShamProblem, history: ResponseHistory) -> None:
         self._plain, model = plain, plain.model
         self._points, self._count = Points(model), 3 * len(model.structure)
-        self._frames = Frames(self._points)
+        self._frames = Frames(self._points, history)
         self.resolved = np.append(plain.resolved, len(model.layout.zeros()) + np.arange(self._count))
 
     def iterate(self, state: State) -> Turned:
@@ -101,10 +101,8 @@ class TurningProblem:
 
     def _iterate(self, state: State, frame: Frame, v_in: Real, density: Real) -> Turned:
         """In the residual, the rotation gives way to the one that the torques and the stiffness call for."""
-        miss = residual(state)
-        angles = frame.angles_of_field(self._points.field(miss))
-        rest = miss - self._points.potential(frame.turning(angles))
-        step = frame.stiffness.solve(frame.zeeman * angles) * frame.regions.members
+        rest = residual(state) - self._points.potential(frame.turning(frame.torques / frame.zeeman))
+        step = frame.stiffness.solve(frame.driving_torques) * frame.regions.members
         return Turned(state, frame, v_in, v_in + np.append(rest, step), density)
 
 
