@@ -245,11 +245,8 @@ class DFTGetters(GetOutputsMixin):
         whole, weights = np.ones(levels.shape), self.get_projections()
         if axis is not None and (spins := view.projections.spins) is not None:
             of_cell = mean_of_total_over_stars(self.get_spin_expectations(), view.spectrum.symmetry)
-            levels, whole, weights = (
-                levels[[0, 0]],
-                up_and_down(whole, of_cell, axis),
-                up_and_down(weights, spins, axis),
-            )
+            whole, weights = up_and_down(whole, of_cell, axis), up_and_down(weights, spins, axis)
+            levels = levels[[0, 0]]
         total, projected = (
             np.array([broadened(energies, *pair, width) for pair in zip(levels, table, strict=True)])
             for table in (whole * shares[:, None], weights * shares[:, None, None, None])

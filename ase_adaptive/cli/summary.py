@@ -26,11 +26,8 @@ def ground_state(job: Job) -> None:
     if extended.any():
         stress = atoms.get_stress(apply_constraint=False)
         report.add("stress", stress, "Stress", f"{numbers(stress / GPa, 3)} GPa (xx yy zz yz xz xy)")
-    magnetic, moment, moments = (
-        calc.resolved_parameters["spinpol"],
-        atoms.get_magnetic_moment(),
-        atoms.get_magnetic_moments(),
-    )
+    magnetic = calc.resolved_parameters["spinpol"]
+    moment, moments = atoms.get_magnetic_moment(), atoms.get_magnetic_moments()
     report.add("magmom", moment, "Moment" * magnetic, f"{moment_text(moment, 3)} μB")
     report.add("magmoms", moments, "Moments" * magnetic, by_atom(job, moments))
     if "dipole" in calc.results:

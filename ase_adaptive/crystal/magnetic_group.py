@@ -29,6 +29,11 @@ class SpinOperations:
     def has_time_reversal(self) -> bool:
         return any(np.allclose(rotation, -np.eye(3)) for rotation in self.alone)
 
+    @property
+    def lets_moments_turn(self) -> bool:
+        """The mean of the group projects on the directions that they can have: none, a line, a plane or all."""
+        return bool(round(np.trace(self.alone.mean(axis=0))) > 1)
+
     def without_the_crystal(self) -> "SpinOperations":
         return _time_reversal_only(self.has_time_reversal)
 

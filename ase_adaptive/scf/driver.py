@@ -97,7 +97,7 @@ def scf_steps(start: Start, scheme: Scheme, bounds: Errors) -> Iterator[Step]:
     loosest = LOOSEST_RESIDUAL if scheme.is_quasi_newton else LOOSEST_PUBLISHED_RESIDUAL
     careful, history = not scheme.is_quasi_newton and isinstance(scheme.damping, str), start.response_history
     problem = KohnShamProblem(model, history, loosest, goal, careful)
-    has_angles = scheme.is_quasi_newton and model.basis.spin.rows_per_channel > 1
+    has_angles = scheme.is_quasi_newton and (spin := model.symmetry.spin) is not None and spin.lets_moments_turn
     coordinates: Coordinates[Any] = TurningProblem(problem, history) if has_angles else problem
     if any(len(pair.s.resolved) != len(coordinates.resolved) for pair in history.secants.pairs):
         history.secants = Secants()  # another smearing, mesh or scheme has changed what the model covers
