@@ -2,7 +2,7 @@
 
 The spins are those along m: ρ± = (n ± |m|) / 2. Kübler et al., J. Phys. F 18, 469 (1988). Their gradients take the part
 of ∇m along m, and so depend on its direction even where m vanishes. There the potential would diverge. So the part
-across m counts too, with the weight λ = ε² / (m² + ε²), where ε = ``POLARISATION`` × n:
+across m counts too, with the weight λ = ε⁴ / (m⁴ + ε⁴), where ε = ``POLARISATION`` × n:
 
     G² = |∇m∥|² + λ |∇m⊥|²,   W² = (∇n·∇m∥)² + λ |∇n·∇m⊥|²,   c = ∇n·∇m∥ / W,
     σ↑↑ and σ↓↓ = (|∇n|² + G² ± 2W) / 4,   σ↑↓ = (|∇n|² − G²) / 4,
@@ -64,8 +64,10 @@ def _with_gradients(
     across = m[:, 1:] - direction[:, None] * along
     p, t = _dot(slope, along), _dot(slope[:, None], across.swapaxes(0, 1))
     t2, across2 = _dot(t, t), _dot(across, across).sum(axis=0)
-    softened = length**2 + (POLARISATION * n[0]) ** 2
-    weight = (POLARISATION * n[0]) ** 2 / softened
+    ratio = POLARISATION * n[0] / length  # ε / |m|
+    squared = ratio * ratio
+    rest = 1 / (1 + squared * squared)
+    weight = squared * squared * rest
     w = np.sqrt(p * p + weight * t2 + TINY**2)
     # The sign is such that the first energy has the larger share. Sums of squares keep a small σ↓↓ exact.
     sign, excess = np.where(p < 0, -1.0, 1.0), weight * t2 / (w + abs(p))
@@ -89,13 +91,11 @@ def _with_gradients(
     by_p, by_t = by_c * 4 * minor * (1 - minor) + by_w * c, (by_w - c * by_c) / w * t  # the latter over λ
     by_along = 2 * by_g2 * along + by_p * slope
     by_across = weight * (2 * by_g2 * across + by_t[:, None] * slope)
-    by_weight = by_g2 * across2 + _dot(by_t, t) / 2
+    by_epsilon = (by_g2 * across2 + _dot(by_t, t) / 2) * 4 * squared * ratio * rest * rest / length
     by_direction = _dot(by_along[:, None], across.swapaxes(0, 1)) - _dot(along[:, None], by_across.swapaxes(0, 1))
-    d_n[0] = (d_rho[0] + d_rho[1]) / 2 + by_weight * 2 * (1 - weight) * POLARISATION**2 * n[0] / softened
+    d_n[0] = (d_rho[0] + d_rho[1]) / 2 + by_epsilon * POLARISATION
     d_n[1:] = 2 * by_slope2 * slope + by_p * along + weight * _dot(by_t[:, None], across)
-    d_m[:, 0] = (
-        direction * ((d_rho[0] - d_rho[1]) / 2 - by_weight * 2 * weight * length / softened) + by_direction / length
-    )
+    d_m[:, 0] = direction * ((d_rho[0] - d_rho[1]) / 2 - by_epsilon * ratio) + by_direction / length
     d_m[:, 1:] = direction[:, None] * by_along + by_across
     return first.energy + minor * (second.energy - first.energy)
 
