@@ -21,7 +21,7 @@ from ase.build import bulk
 from ase.dft.bandgap import bandgap
 from ase.units import Hartree
 from quantum_espresso import run_pw
-from race import Job, ours
+from race import Job, ours, structure_of
 
 from ase_adaptive import AdaptiveDFT
 
@@ -33,8 +33,7 @@ def mesh(*size: int) -> dict[str, Any]:
 
 
 def job_of(atoms: Atoms, folder: Path, ecut: float, kpts: Any, smearing: Any) -> Job:
-    structure = {"numbers": atoms.numbers.tolist(), "positions": atoms.positions.tolist(), "cell": atoms.cell.tolist()}
-    structure |= {"pbc": True, "magmoms": atoms.get_initial_magnetic_moments().tolist()}
+    structure = structure_of(atoms) | {"magmoms": atoms.get_initial_magnetic_moments().tolist()}
     keywords = {"xc": "HSE06", "ecut": ecut * Hartree, "kpts": kpts, "smearing": smearing}
     return {"atoms": structure, "parameters": keywords | {"pseudopotentials": str(folder)}}
 

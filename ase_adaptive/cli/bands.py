@@ -8,7 +8,7 @@ from ase.calculators.calculator import InputError
 from ase_adaptive.calculator.fixed_density import FixedDensity
 from ase_adaptive.cli import band_plots
 from ase_adaptive.cli.atom_groups import atom_groups
-from ase_adaptive.cli.coupling import add_coupling_arguments, bands_at, has_vector_moments, prepare_coupling
+from ase_adaptive.cli.coupling import add_coupling_arguments, bands_at, prepare_coupling, scf_has_spinors
 from ase_adaptive.cli.job import Job
 from ase_adaptive.cli.summary import add_gap
 from ase_adaptive.cli.values import count
@@ -36,7 +36,7 @@ def prepare(job: Job) -> None:
     _path(job)
     atom_groups(job)
     prepare_coupling(job)
-    if arguments.spin and not (arguments.add_spinorbit or job.calc.parameters["spinorbit"] or has_vector_moments(job)):
+    if arguments.spin and not (arguments.add_spinorbit or scf_has_spinors(job)):
         raise InputError(
             "--spin needs spinors: give --add-spinorbit or --spinorbit. Collinear spins are coloured anyway."
         )

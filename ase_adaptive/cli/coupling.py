@@ -11,6 +11,7 @@ from ase_adaptive.calculator.spin_axis import read_spin_axis
 from ase_adaptive.cli.job import Job
 from ase_adaptive.errors import BadInput
 from ase_adaptive.parameters import Settings
+from ase_adaptive.planning.spinors import needs_spinors
 
 
 def add_coupling_arguments(parser: ArgumentParser) -> None:
@@ -29,7 +30,7 @@ def prepare_coupling(job: Job) -> None:
         return
     if calc.parameters["spinorbit"]:
         raise InputError("The SCF has spin-orbit coupling already. Leave out --add-spinorbit, or give spinorbit=False.")
-    if _axis(job) is not None and has_vector_moments(job):
+    if _axis(job) is not None and scf_has_spinors(job):
         raise InputError("--spin-axis turns collinear moments, but these are vectors with directions of their own.")
     coupled = deepcopy(calc)
     coupled.set(spinorbit=True, ground_state=False, nbands=None)
@@ -42,8 +43,8 @@ def prepare_coupling(job: Job) -> None:
         calc.set(pseudopotentials=able)
 
 
-def has_vector_moments(job: Job) -> bool:
-    return job.atoms.get_initial_magnetic_moments().ndim > 1 and job.calc.parameters["spinpol"] is not False
+def scf_has_spinors(job: Job) -> bool:
+    return needs_spinors(job.atoms, Settings.from_mapping(job.calc.parameters))
 
 
 def bands_at(job: Job, kpts: Any) -> FixedDensity:

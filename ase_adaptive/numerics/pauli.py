@@ -86,6 +86,11 @@ def spinor_rotation(rotation: Real) -> Complex:
     return multiple * np.sqrt(2) / np.linalg.norm(multiple)
 
 
+def turned_spinors(rows: Array, rotation: Real) -> Array:
+    """Each row holds its two components in turn."""
+    return (spinor_rotation(rotation).astype(rows.dtype) @ rows.reshape(len(rows), 2, -1)).reshape(rows.shape)
+
+
 def spinors_along(axis: Real) -> Complex:
     """Two rows: spin up along this vector, and down."""
     return np.linalg.eigh(np.tensordot(axis, PAULI, 1))[1].T[::-1]

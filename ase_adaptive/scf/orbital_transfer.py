@@ -16,7 +16,7 @@ from ase_adaptive.crystal.symmetry import Symmetry
 from ase_adaptive.electrons.bands import Bands, Levels
 from ase_adaptive.numerics.arrays import Array, Integers, Real
 from ase_adaptive.numerics.linalg import combine
-from ase_adaptive.numerics.pauli import spinor_rotation, spinors_along
+from ase_adaptive.numerics.pauli import spinors_along, turned_spinors
 from ase_adaptive.runtime.threads import Scratch, Team
 
 
@@ -106,8 +106,7 @@ class CollinearOrbitals(OrbitalSet):
 
 def _turned_back(components: Array, turn: Real, sign: int) -> Array:
     """Spinors from their components, with the inverse of ``turn`` on the spin. Conjugation has mirrored it in y."""
-    matrix = spinor_rotation(turn.T * [1, sign, 1]).astype(components.dtype)
-    return (matrix @ components.reshape(len(components) // 2, 2, -1)).reshape(len(components) // 2, -1)
+    return turned_spinors(components.reshape(len(components) // 2, -1), turn.T * [1, sign, 1])
 
 
 def _rotated(source: Sphere, rows: Array, rotation: Integers, translation: Real, sign: int, target: Sphere) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from ase_adaptive.electrons.bands import Bands
 from ase_adaptive.model import State
 from ase_adaptive.numerics.arrays import Real
-from ase_adaptive.numerics.pauli import rotated, spinor_rotation
+from ase_adaptive.numerics.pauli import rotated, turned_spinors
 from ase_adaptive.scf.algorithms.protocol import residual
 from ase_adaptive.scf.problem import KohnShamProblem, ResponseHistory
 from ase_adaptive.scf.response.whole import ModelResponse
@@ -136,9 +136,5 @@ class TurningResponse:
 
 
 def _turned_bands(bands: Bands, rotation: Real) -> Bands:
-    matrix = spinor_rotation(rotated(np.eye(3), rotation[:, None]))
-    orbitals = {
-        block: (matrix.astype(rows.dtype) @ rows.reshape(len(rows), 2, -1)).reshape(rows.shape)
-        for block, rows in bands.orbitals.items()
-    }
-    return replace(bands, orbitals=orbitals)
+    matrix = rotated(np.eye(3), rotation[:, None])
+    return replace(bands, orbitals={block: turned_spinors(rows, matrix) for block, rows in bands.orbitals.items()})

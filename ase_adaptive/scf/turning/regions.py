@@ -57,7 +57,8 @@ class Regions:
         self._grid, self._team, self._gaussian = model.basis.grid, model.basis.team, Gaussian(1.0, WIDTH)
         self._floor = LEAST_WEIGHT / (2 * np.pi * WIDTH**2) ** 1.5 / members.sum()
         self._total = np.maximum(self._weighted(members.astype(float)), self._floor)
-        self._at_nuclei = np.maximum(self._overlaps(self._gaussians(members.astype(float)).field), 0)
+        nearby = np.maximum(self._overlaps(self._gaussians(members.astype(float)).field), 0)
+        self._total_at_nuclei = nearby + self._floor * members.sum()
 
     def spread(self, values: Real) -> Real:
         """From the shape (axis, atom) to (axis, point)."""
@@ -77,11 +78,11 @@ class Regions:
     def _of_atoms(self, values: Real) -> Real:
         """A member's own value, and for another atom the mean of the members nearby."""
         nearby = self._overlaps(self._gaussians(values).field) + self._floor * values.sum()
-        return np.where(self.members, values, nearby / (self._at_nuclei + self._floor * self.members.sum()))
+        return np.where(self.members, values, nearby / self._total_at_nuclei)
 
     def _to_members(self, values: Real) -> Real:
         """The adjoint."""
-        of_others = values * ~self.members / (self._at_nuclei + self._floor * self.members.sum())
+        of_others = values * ~self.members / self._total_at_nuclei
         return values + self._overlaps(self._gaussians(of_others).field) + self._floor * of_others.sum()
 
     def _weighted(self, values: Real) -> Real:
