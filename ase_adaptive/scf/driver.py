@@ -11,10 +11,12 @@ from ase_adaptive.electrons.solver import Guess
 from ase_adaptive.model import Model, State
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.scf.algorithms.adaptive import INFORMED_TOLERANCE_SHARE, TOLERANCE_SHARE, EnergyModel, adaptive_steps
+from ase_adaptive.scf.algorithms.moves import Mover
 from ase_adaptive.scf.algorithms.newton import Quadratic
 from ase_adaptive.scf.algorithms.protocol import S, Trial
 from ase_adaptive.scf.algorithms.published import published_steps
 from ase_adaptive.scf.algorithms.secants import Secants
+from ase_adaptive.scf.orientation.arcs import Arcs
 from ase_adaptive.scf.preconditioners import PRECONDITIONERS
 from ase_adaptive.scf.problem import Coordinates, KohnShamProblem, ResponseHistory
 from ase_adaptive.scf.spin_reversal import opposes, reversed_guess, reversed_spins
@@ -149,10 +151,12 @@ def _quasi_newton_trials(
     Under cold or Methfessel-Paxton smearing the solution can be a saddle of the free energy. No descent reaches that,
     but Anderson's method seeks any root of the residual.
     """
+    # Spinors tie the orientation of a shell to its spin.
+    mover = None if problem.model.basis.spin.has_spinors else Arcs(problem).move
     skipped = 0  # each scheme first yields the state that it is given, which is news only the first time
     while True:
         forced = 0
-        for trial, estimate in islice(_descent(coordinates, state, energy_model, share), skipped, None):
+        for trial, estimate in islice(_descent(coordinates, state, energy_model, share, mover), skipped, None):
             yield trial, estimate
             state, forced = trial.state if trial.accepted else state, forced + trial.forced
             del trial, estimate  # a rejected trial's orbitals
@@ -166,8 +170,10 @@ def _quasi_newton_trials(
             del trial, estimate
 
 
-def _descent(coordinates: Coordinates[S], state: State, energy_model: EnergyModel[S], share: float) -> Trials:
-    steps = adaptive_steps(coordinates, coordinates.iterate(state), energy_model, share)
+def _descent(
+    coordinates: Coordinates[S], state: State, energy_model: EnergyModel[S], share: float, mover: Mover[S] | None
+) -> Trials:
+    steps = adaptive_steps(coordinates, coordinates.iterate(state), energy_model, share, mover)
     del state
     for trial, quadratic in steps:
         estimate = Estimate(coordinates, energy_model, trial.state, quadratic) if trial.accepted else None

@@ -52,8 +52,8 @@ class KohnShamProblem:
     ) -> None:
         """``goal`` is the error allowed in the energy. A ``careful`` scheme needs exact differences of energies."""
         self.model, self._loosest, self._goal, self._careful = model, loosest_residual, goal, careful
-        self._space = ResponseSpace(model)
-        self.resolved, self._shells = self._space.entries, Shells(self._space)
+        self.space = ResponseSpace(model)
+        self.resolved, self.shells = self.space.entries, Shells(self.space)
         self._history = response_history
         self._least_tolerance = EIGENSOLVER_SHARE * goal
 
@@ -79,7 +79,7 @@ class KohnShamProblem:
         return self.model.kernel_form(state, change)
 
     def response(self, state: State) -> ModelResponse:
-        response = ModelResponse(self._space, self._shells, state, self._history.polarisability)
+        response = ModelResponse(self.space, self.shells, state, self._history.polarisability)
         self._history.polarisability = response.polarisability
         return response
 

@@ -67,6 +67,10 @@ class CorrectedResponse:
             result += (b @ density) * a + (a @ density) * b
         return result
 
+    def density(self, potential: Real) -> Real:
+        """The resolved entries of the change that a potential makes."""
+        return -self.screening(potential)[: self._size]
+
     def shifts(self, potentials: Real) -> Real:
         """Of the levels, by a potential or by each of several columns."""
         return self.levels.shifts(potentials[: self._size])

@@ -26,6 +26,10 @@ MAX_PASSES, SETTLED = 3, 0.02
 LEAST_MODELLED_CURVATURE = 0.18
 # A measured curvature may be less, but changes by about this for each unit of length along the mode.
 ANHARMONICITY = 5.0
+# The floor holds a mode back if it raises the curvature by this factor.
+RAISED = 1.5
+# The model's error can give this curvature to a mode that costs nothing. A soft step has this share in such modes.
+SOFT_CURVATURE, SOFT_SHARE = 0.3, 0.1
 # Lanczos stops when the step would leave this share of the energy's error, were the model exact.
 UNSOLVED_SHARE = 3e-3
 
@@ -36,6 +40,8 @@ class Proposal:
     length: float  # in the metric
     predicted: float  # change of the energy
     damping: float  # length over that of the full step
+    soft_density: Real | None  # the resolved entries of δρ to first order, if the step is soft
+    is_held_back: bool  # most of it lies along modes whose curvature the floor has raised
 
 
 @dataclass(frozen=True)
@@ -49,6 +55,7 @@ class Quadratic:
     modes: Real  # columns, in the Lanczos vectors
     vectors: Sequence[Real]  # the Lanczos vectors q
     fed_back: Sequence[Real]  # KAq for each
+    caution: float  # the factor on the floor of the curvatures
 
     @property
     def error(self) -> float:
@@ -78,13 +85,13 @@ class Quadratic:
             )
             if not left or curvatures @ (step.density - linear.density) ** 2 < SETTLED * (curvatures @ step.density**2):
                 break
-            quadratic = lanczos(response.with_slopes(chords))
+            quadratic = lanczos(response.with_slopes(chords), self.caution)
         return quadratic._proposal(step)
 
     def _linear_step(self, radius: float) -> ModeStep:
         shift = 0.0
         while np.linalg.norm(amplitudes := self.slopes * self.gains(shift)) > radius:
-            shift = max(1.1 * shift, 0.01)
+            shift = max(1.1 * shift, min(0.01, 0.1 * self.regularised_curvatures.min()))
         return ModeStep(amplitudes, amplitudes, shift)
 
     def _proposal(self, step: ModeStep) -> Proposal:
@@ -97,18 +104,23 @@ class Quadratic:
             change += weight * vector
         length, full = max(float(potential @ density), 0.0) ** 0.5, float(np.linalg.norm(self.slopes * self.gains(0)))
         predicted = float(density @ ((potential + feedback * density) / 2 - self.slopes))
-        return Proposal(self.response.expanded(change), length, predicted, min(length / full, 1.0) if shift else 1.0)
+        damping = min(length / full, 1.0) if shift else 1.0
+        shares = potential**2 / (potential @ potential or 1)
+        is_held_back = bool(shares @ (self.regularised_curvatures > RAISED * self.curvatures) > 1 / 2)
+        is_soft = shares @ (self.curvatures < SOFT_CURVATURE) > SOFT_SHARE
+        soft_density = self.response.density(change) if is_soft else None
+        return Proposal(self.response.expanded(change), length, predicted, damping, soft_density, is_held_back)
 
     def gains(self, shift: float) -> Real:
         return 1 / (self.regularised_curvatures + shift)
 
 
-def lanczos(response: CorrectedResponse) -> Quadratic:
+def lanczos(response: CorrectedResponse, caution: float = 1.0) -> Quadratic:
     """Tridiagonalise 1 + KA from the residual, until further modes would hardly change the step."""
     fed_back: list[Real] = []
     vectors: list[tuple[Real, Real]] = []  # q and Aq
     diagonal, lengths, measured, none = [], [], [], np.zeros(0)
-    vector, quadratic = response.residual, Quadratic(response, none, none, none, np.zeros((0, 0)), (), ())
+    vector, quadratic = response.residual, Quadratic(response, none, none, none, np.zeros((0, 0)), (), (), caution)
     while len(vectors) < MAX_MODES:
         screened = response.screening(vector)
         length = max(float(vector @ screened), 0.0) ** 0.5
@@ -128,22 +140,24 @@ def lanczos(response: CorrectedResponse) -> Quadratic:
         quadratic = Quadratic(
             response,
             curvatures,
-            regularised(curvatures, slopes, guessed),
+            regularised(curvatures, slopes, guessed, caution),
             slopes,
             modes,
             [q for q, _ in vectors],
             fed_back,
+            caution,
         )
     return quadratic
 
 
-def regularised(curvatures: Real, slopes: Real, guessed: Real) -> Real:
+def regularised(curvatures: Real, slopes: Real, guessed: Real, caution: float) -> Real:
     """max(|λ|, floor), so that a soft or unstable mode goes downhill too, and never to a saddle.
 
     ``guessed`` is the share of each mode that no secant has measured.
     """
     nonlinear = np.minimum(np.sqrt(ANHARMONICITY * abs(slopes)), LEAST_MODELLED_CURVATURE)
-    return np.maximum(abs(curvatures), np.maximum(LEAST_MODELLED_CURVATURE * np.sqrt(guessed), nonlinear) + 1e-3)
+    floor = np.maximum(LEAST_MODELLED_CURVATURE * np.sqrt(guessed), nonlinear) + 1e-3
+    return np.maximum(abs(curvatures), caution * floor)
 
 
 def _is_solved(quadratic: Quadratic, next_length: float) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ase_adaptive.numerics.arrays import Array, Integers, Real
-from ase_adaptive.scf.algorithms.protocol import Iterate
+from ase_adaptive.scf.algorithms.protocol import Iterate, Linear
 
 # One SCF has little use for more than the least number of secants. The rest pay at the later geometries.
 HISTORY, LEAST_HISTORY, HISTORY_BYTES = 32, 8, 150_000_000
@@ -66,6 +66,14 @@ class Secants:
             self.products[:, -2:] = [[pair.y.rest @ part.rest for part in (new.s, new.z)] for pair in self.pairs]
             self._forget()
         return product
+
+    def carry(self, transport: Linear) -> None:
+        """To another iterate, by an orthogonal map of rows of resolved entries."""
+        for number, pair in enumerate(self.pairs):
+            parts, refilling = (pair.s, pair.y, pair.z), [] if pair.refilling is None else [pair.refilling]
+            rows = transport(np.array([*(part.resolved for part in parts), *refilling]))
+            s, y, z = (Split(row.copy(), part.rest) for row, part in zip(rows, parts, strict=False))
+            self.pairs[number] = Secant(s, y, z, rows[-1].astype(np.float32) if refilling else None)
 
     def _forget(self) -> None:
         length = self._length

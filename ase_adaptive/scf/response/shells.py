@@ -45,10 +45,14 @@ class Shells:
         for part in space.model.components:
             for atom, shell, entries in part.shell_entries() if isinstance(part, ShellComponent) else ():
                 if shell in (own := shells[structure.pseudos[atom]]):
-                    is_own: Array = (labels[:, 0] == atom) & (labels[:, 1] == own.index(shell))
-                    self._links.append((part.name, entries, np.flatnonzero(is_own[self.rows])))
-                    self.is_compact |= is_own
+                    ours = self.entries(atom, own.index(shell))
+                    self._links.append((part.name, entries, ours))
+                    self.is_compact[self.rows[ours]] = True
         self._lowdin: dict[Sphere, tuple[Array, Array]] = {}
+
+    def entries(self, atom: int, number: int) -> Integers:
+        """Those of one of an atom's ``responding_shells``."""
+        return np.flatnonzero((self._orbitals.labels[self.rows, :2] == (atom, number)).all(axis=1))
 
     def amplitudes(self, bands: Bands) -> dict[Block, Amplitudes]:
         def of_block(block: Block, team: Team) -> Amplitudes:

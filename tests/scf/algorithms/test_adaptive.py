@@ -45,11 +45,14 @@ class Script:
     def learn(self, state: ToyState, trial: ToyState, accepted: bool) -> None:
         self.learnt.append(accepted)
 
+    def judge(self, step: Proposal, change: float) -> None:
+        pass
+
     def step(self, radius: float) -> Proposal:
         full = self.full_lengths[len(self.radii)]
         self.radii.append(radius / (FIRST_RADIUS * self.scale))
         length = min(radius, full * FIRST_RADIUS * self.scale)
-        return Proposal(np.array([length]), length, -length, 1.0)
+        return Proposal(np.array([length]), length, -length, 1.0, None, is_held_back=False)
 
     def evaluate(self, v: Real, near: ToyState, tolerance: float) -> ToyState:
         gain = self.shares[len(self.calls)] * (v - near.v_in).item()

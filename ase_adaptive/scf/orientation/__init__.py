@@ -1,0 +1,1 @@
+"""Steps that follow the rotation of an open d or f shell."""
