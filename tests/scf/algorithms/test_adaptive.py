@@ -10,10 +10,14 @@ import pytest
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.scf.algorithms import adaptive
 from ase_adaptive.scf.algorithms.adaptive import (
+    CAUTION_FALL,
+    CAUTION_RISE,
     CUTS,
     FIRST_RADIUS,
+    LEAST_CAUTION,
     MOST_GROWTH,
     RESPONSE_RANGE,
+    SHORT_STEP,
     TOLERANCE_SHARE,
     EnergyModel,
     adaptive_steps,
@@ -165,6 +169,18 @@ def test_magnet_leaves_the_saddle_without_moments(seed: int) -> None:
     assert saddle is not None and trials is not None
     assert trials[-1].state.energy < saddle[-1].state.energy - 0.01
     assert abs(toy.moments(trials[-1].state)).max() > 0.2
+
+
+def test_floor_sinks_while_it_holds_back_good_short_steps_and_returns_after_poor_ones() -> None:
+    toy = ring()
+    energy_model, cautions = EnergyModel(toy, Secants(), scale=1.0), []
+    held = Proposal(np.zeros(1), SHORT_STEP / 2, -1.0, 1.0, None, is_held_back=True)
+    free, long = replace(held, is_held_back=False), replace(held, length=2 * SHORT_STEP)
+    for step, change, times in (free, -1, 1), (long, -1, 1), (held, -1, 1), (held, -1, 9), (held, 1, 1), (free, 1, 19):
+        for _ in range(times):
+            energy_model.judge(step, change)
+        cautions.append(energy_model.at(toy.start()).caution)
+    assert cautions == pytest.approx([1, 1, CAUTION_FALL, LEAST_CAUTION, LEAST_CAUTION * CAUTION_RISE, 1])
 
 
 def test_secants_save_steps() -> None:

@@ -32,6 +32,16 @@ def learnt(steps: Real, resolved: np.ndarray = ALL) -> Secants:
     return secants
 
 
+def test_carried_secants_are_those_of_the_turned_problem() -> None:
+    turn = np.linalg.qr(STEPS[:SIZE])[0]
+    carried = learnt(STEPS[:3])
+    carried.carry(lambda rows: rows @ turn.T)
+    for step, pair in zip(STEPS, carried.pairs, strict=False):
+        assert_allclose(pair.s.resolved, turn @ step)
+        assert_allclose(pair.y.resolved, turn @ TRUE.a @ turn.T @ pair.s.resolved)
+        assert_allclose(pair.z.resolved, turn @ TRUE.k @ turn.T @ pair.y.resolved)
+
+
 def matrices(model: Dense, secants: Secants) -> tuple[Real, Real]:
     """Of the corrected screening and kernel, when all entries are resolved."""
     corrected = CorrectedResponse(model, secants, np.zeros(SIZE), ALL)
