@@ -33,6 +33,8 @@ from ase_adaptive import AdaptiveDFT
 
 SLOW = 30
 TRAITS = ("crystal", "slab", "cluster", "no spin", "usual moments", "poor moments", "narrow smearing", "U")
+# The elements whose 4f shell can be open.
+CE_TO_YB = range(58, 71)
 
 
 def make_case(seed: int, number: int) -> Record:
@@ -73,6 +75,13 @@ def theirs(python: str, case: Record) -> Record:
     return case | json.loads(done.stdout.splitlines()[-1])
 
 
+def shell_group(run: Record) -> str:
+    """Nearly all slow cells are in the first two of these."""
+    if any(number in CE_TO_YB for number in Atoms(run["atoms"]["symbols"]).numbers):
+        return "With an element from Ce to Yb"
+    return "Without one, with U" if "U" in run["traits"] else "Without one, without U"
+
+
 def print_row(label: str, runs: list[Record]) -> None:
     """A failure ranks above every count."""
     if not runs:
@@ -92,6 +101,8 @@ def print_summary(results: Path, names: list[str]) -> None:
     print(f"| Cells | Number | Failures | Median steps | 90% | 99% | Most | Over {SLOW} or failed | Mean seconds |")
     print("|---" * 9 + "|")
     print_row("All", list(mine.values()))
+    for group in sorted(set(map(shell_group, mine.values()))):
+        print_row(group, [run for run in mine.values() if shell_group(run) == group])
     for trait in TRAITS:
         print_row(trait.capitalize(), [run for run in mine.values() if trait in run["traits"]])
     print_row("Those that GPAW ran", [mine[name] for name in gpaw])
