@@ -1,18 +1,10 @@
-"""Ghost states: orbitals that fall far below the true ones by loading a PAW sphere with charge that they lack."""
+"""The error that ends an SCF which has fallen into a ghost state."""
 
-from functools import lru_cache
-
-import numpy as np
 from ase.calculators.calculator import CalculationFailed
 
 from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.model import Model
-from ase_adaptive.numerics.arrays import Real
-from ase_adaptive.pseudo.augmentation import Augmentation
-
-# Pauli's principle allows one electron in a spin orbital. Sound results have up to 1.2 at a low cutoff, and a ghost
-# state has 6 to 10. A step on the way gets more room than a result, since the SCF may yet turn back.
-MOST_IN_A_RESULT, MOST_IN_A_STEP = 1.5, 3.0
+from ase_adaptive.scf.ghosts import MOST_IN_A_RESULT, MOST_IN_A_STEP, fullest_orbitals
 
 
 class GhostState(CalculationFailed):
@@ -29,25 +21,3 @@ def check_for_ghosts(model: Model, density: Fields, converged: bool) -> None:
             f"{occupations[atom]:.1f} electrons of one spin. The data set fails here, usually because a neighbour is "
             f"too near. Check the structure, or take {pseudo.symbol} from another table, such as 'pseudodojo'."
         )
-
-
-def fullest_orbitals(model: Model, density: Fields) -> Real:
-    """For each PAW atom, the largest occupation of a natural spin orbital of its on-site all-electron density."""
-    result = np.zeros(len(model.structure))
-    for species in model.matrices.species:
-        if (root := _root_of_overlap(species.augmentation)) is not None:
-            matrices = species.augmentation.unpacked(species.of(density.others[model.matrices.name]))
-            if np.isfinite(matrices).all():
-                occupations = model.basis.spin.occupations(root.T @ matrices @ root)
-                result[species.atoms] = np.linalg.eigvalsh(occupations).max(axis=(0, 2))
-    return result
-
-
-@lru_cache(maxsize=32)
-def _root_of_overlap(augmentation: Augmentation) -> Real | None:
-    """R with R Rᵀ = ⟨φ_i|φ_j⟩ inside the sphere."""
-    if (waves := augmentation.waves) is None:
-        return None
-    radial = (waves.all_electron * waves.weights * (waves.r < waves.radius)) @ waves.all_electron.T
-    norms, vectors = np.linalg.eigh(augmentation.for_each_m(radial))
-    return vectors * np.sqrt(np.maximum(norms, 0))

@@ -16,6 +16,7 @@ from ase_adaptive.scf.algorithms.newton import Quadratic
 from ase_adaptive.scf.algorithms.protocol import S, Trial
 from ase_adaptive.scf.algorithms.published import published_steps
 from ase_adaptive.scf.algorithms.secants import Secants
+from ase_adaptive.scf.ghosts import has_ghost
 from ase_adaptive.scf.orientation.arcs import Arcs
 from ase_adaptive.scf.preconditioners import PRECONDITIONERS
 from ase_adaptive.scf.problem import Coordinates, KohnShamProblem, ResponseHistory
@@ -156,12 +157,14 @@ def _quasi_newton_trials(
     skipped = 0  # each scheme first yields the state that it is given, which is news only the first time
     while True:
         forced = 0
-        for trial, estimate in islice(_descent(coordinates, state, energy_model, share, mover), skipped, None):
+        descent = _descent(problem.model, coordinates, state, energy_model, share, mover)
+        for trial, estimate in islice(descent, skipped, None):
             yield trial, estimate
             state, forced = trial.state if trial.accepted else state, forced + trial.forced
             del trial, estimate  # a rejected trial's orbitals
             if forced == MOST_FORCED_STEPS and not problem.model.filling.is_monotonic:
                 break
+        del descent  # its iterates
         plain = energy_model if coordinates is problem else EnergyModel(problem, Secants(), energy_model.scale)
         skipped, anderson = 1, _published_trials(problem, state, plain, Scheme("paper"), goal)
         for trial, estimate in islice(anderson, skipped, ANDERSON_TURN):
@@ -171,9 +174,17 @@ def _quasi_newton_trials(
 
 
 def _descent(
-    coordinates: Coordinates[S], state: State, energy_model: EnergyModel[S], share: float, mover: Mover[S] | None
+    model: Model,
+    coordinates: Coordinates[S],
+    state: State,
+    energy_model: EnergyModel[S],
+    share: float,
+    mover: Mover[S] | None,
 ) -> Trials:
-    steps = adaptive_steps(coordinates, coordinates.iterate(state), energy_model, share, mover)
+    def is_ghost(trial: S) -> bool:
+        return has_ghost(model, coordinates.state(trial).electrons.density)
+
+    steps = adaptive_steps(coordinates, coordinates.iterate(state), energy_model, share, mover, is_ghost)
     del state
     for trial, quadratic in steps:
         estimate = Estimate(coordinates, energy_model, trial.state, quadratic) if trial.accepted else None

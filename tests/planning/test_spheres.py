@@ -79,3 +79,15 @@ def test_a_ghost_state_is_no_answer_and_does_not_spoil_the_next_geometry():
         atoms.calc.get_fermi_level()
     atoms.positions[1, 2] = 1.7
     assert atoms.get_potential_energy() == pytest.approx(dimer("Cr2", 1.7).get_potential_energy(), abs=0.02)
+
+
+def test_a_step_into_a_ghost_state_is_taken_back():
+    """The first full step lands 135 eV below the sound state. The force is GPAW 26.7's, with the same settings."""
+    places = [(0, 0, 0), (0.5, 0.5, 0.5), (0.3, 0.3, 0), (0.7, 0.7, 0), (0.8, 0.2, 0.5), (0.2, 0.8, 0.5)]
+    atoms = Atoms("Rh2Se4", scaled_positions=places, cell=(6.2, 6.6, 4), pbc=True)
+    keywords = {"ecut": 340, "kpts": {"size": (2, 2, 2), "gamma": True}, "smearing": ("gaussian", 0.1)}
+    atoms.calc = calculator(**PAW | keywords)
+    assert atoms.get_forces()[2] == pytest.approx([0.6965, 0.7440, 0], abs=2e-3)
+    history = atoms.calc.scf_history
+    lowest = min(history, key=lambda step: step.free_energy)
+    assert not lowest.accepted and lowest.free_energy < history[-1].free_energy - 100

@@ -1,6 +1,6 @@
 """The default scheme: quasi-Newton steps on the free energy, and a backtracking search that the energy judges."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from math import sqrt
 from typing import Generic
@@ -20,6 +20,8 @@ RESPONSE_RANGE = 0.01
 TOLERANCE_SHARE, INFORMED_TOLERANCE_SHARE = 0.025, 0.005
 # A rejected trial has already corrected the model along its direction, so the first cut is mild.
 CUTS = (0.7, 0.4, 0.4)
+# A spurious trial teaches the model nothing, so its cut is deep. After so many of them, there is no way around.
+SPURIOUS_CUT, MOST_SPURIOUS = 0.3, 6
 # No step is longer than this many times the last.
 MOST_GROWTH = 4.0
 # The floor on the curvatures sinks by this factor, down to a least share, after a step that it held back, that was
@@ -74,10 +76,14 @@ def adaptive_steps(
     energy_model: EnergyModel[S],
     tolerance_share: float = TOLERANCE_SHARE,
     mover: Mover[S] | None = None,
+    is_spurious: Callable[[S], bool] = lambda _: False,
 ) -> Iterator[tuple[Trial[S], Quadratic]]:
-    """The start, then each trial without end, each with the model at the iterate that the next trial starts from."""
+    """The start, then each trial without end, each with the model at the iterate that the next trial starts from.
+
+    A trial that ``is_spurious`` is rejected however low its energy.
+    """
     mover = mover or partial(straight_move, problem)
-    radius, rejections = FIRST_RADIUS * energy_model.scale, 0
+    radius, rejections, spurious = FIRST_RADIUS * energy_model.scale, 0, 0
     quadratic = energy_model.at(state)
     yield Trial(state, 0.0, accepted=True), quadratic
     while True:
@@ -87,6 +93,11 @@ def adaptive_steps(
         trial, change = move.trial, energy_change(state, move.straightened)
         # So many rejections mean a jump in the energy, or a start whose own energy is too low by noise: move on.
         accepted = bool(change < 0) or rejections == len(CUTS)
+        if accepted and spurious < MOST_SPURIOUS and is_spurious(trial):
+            radius, spurious, quadratic = SPURIOUS_CUT * step.length or radius, spurious + 1, energy_model.at(state)
+            yield Trial(trial, step.damping, accepted=False), quadratic
+            del move, trial
+            continue
         energy_model.learn(state, move.straightened, accepted)
         energy_model.judge(step, change)
         if accepted and move.transport:

@@ -16,8 +16,10 @@ from ase_adaptive.scf.algorithms.adaptive import (
     FIRST_RADIUS,
     LEAST_CAUTION,
     MOST_GROWTH,
+    MOST_SPURIOUS,
     RESPONSE_RANGE,
     SHORT_STEP,
+    SPURIOUS_CUT,
     TOLERANCE_SHARE,
     EnergyModel,
     adaptive_steps,
@@ -63,9 +65,9 @@ class Script:
         self.calls.append((near, tolerance))
         return ToyState(v, v, v, near.energy - gain, 0.0)
 
-    def trials(self) -> list[Trial]:
+    def trials(self, **options: Any) -> list[Trial]:
         start = ToyState(*np.zeros((3, 1)), 0.0, 0.0)
-        return [trial for trial, _ in islice(adaptive_steps(self, start, self), len(self.shares) + 1)]
+        return [trial for trial, _ in islice(adaptive_steps(self, start, self, **options), len(self.shares) + 1)]
 
 
 def trials_of(toy: Any, start: ToyState, history: int | None = None) -> list[Trial] | None:
@@ -108,6 +110,20 @@ def test_search(rule: str) -> None:
         assert near is state
         assert tolerance == pytest.approx(TOLERANCE_SHARE * (trial.state.v_in - state.v_in).item() ** 2)
         state = trial.state if trial.accepted else state
+
+
+def test_a_spurious_trial_is_rejected_whatever_it_gains_and_teaches_nothing() -> None:
+    script = Script([100, 1], [FAR] * 2)
+    start, spurious, sound = script.trials(is_spurious=lambda trial: trial.energy < -10)
+    assert (spurious.accepted, sound.accepted, script.learnt) == (False, True, [True])
+    assert script.radii == pytest.approx([1, SPURIOUS_CUT])
+    assert script.calls[1][0] is start.state
+
+
+def test_spurious_trials_are_let_through_in_the_end_so_that_the_caller_can_name_the_cause() -> None:
+    script = Script([1] * (MOST_SPURIOUS + 1), [FAR] * (MOST_SPURIOUS + 1))
+    _, *trials = script.trials(is_spurious=lambda trial: True)
+    assert [trial.accepted for trial in trials] == [False] * MOST_SPURIOUS + [True]
 
 
 def test_kept_step_of_no_length_leaves_the_radius(monkeypatch: pytest.MonkeyPatch) -> None:
