@@ -10,10 +10,9 @@ import numpy as np
 from ase.calculators.calculator import SCFError
 from ase.units import Bohr, Hartree
 
-from ase_adaptive.basis.grid import Grid
 from ase_adaptive.electrons.fields import DENSITY
 from ase_adaptive.model import Model, State
-from ase_adaptive.numerics.arrays import Complex, Real
+from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.numerics.pauli import magnetisation
 from ase_adaptive.planning.plan import Plan
 from ase_adaptive.run.ghosts import check_for_ghosts
@@ -22,6 +21,7 @@ from ase_adaptive.run.solution import Solution
 from ase_adaptive.scf.driver import Scheme, Start, Step, scf_steps
 from ase_adaptive.scf.extrapolation import WarmStart
 from ase_adaptive.scf.hybrid import hybrid_steps
+from ase_adaptive.scf.spurious import absolute_moment
 from ase_adaptive.scf.stopping import Errors
 from ase_adaptive.xc.hybrids import is_hybrid
 
@@ -104,10 +104,6 @@ def _record(model: Model, step: Step, state: State, seconds: float) -> SCFRecord
         estimated_error=float(step.errors.energy * Hartree / len(model.structure)) if step.errors else None,
         magmom=float(moment),
         seconds=seconds,
-        absolute_magmom=_absolute_moment(basis.grid, spins),
+        absolute_magmom=absolute_moment(model, state),
         rounding_error=float(state.rounding_error * Hartree),
     )
-
-
-def _absolute_moment(grid: Grid, spins: Complex) -> float:
-    return float(np.mean(np.sqrt(sum(grid.to_real(field) ** 2 for field in spins))) * grid.volume)

@@ -16,11 +16,11 @@ from ase_adaptive.scf.algorithms.newton import Quadratic
 from ase_adaptive.scf.algorithms.protocol import S, Trial
 from ase_adaptive.scf.algorithms.published import published_steps
 from ase_adaptive.scf.algorithms.secants import Secants
-from ase_adaptive.scf.ghosts import has_ghost
 from ase_adaptive.scf.orientation.arcs import Arcs
 from ase_adaptive.scf.preconditioners import PRECONDITIONERS
 from ase_adaptive.scf.problem import Coordinates, KohnShamProblem, ResponseHistory
 from ase_adaptive.scf.spin_reversal import opposes, reversed_guess, reversed_spins
+from ase_adaptive.scf.spurious import SpuriousTrials
 from ase_adaptive.scf.stopping import ErrorGauge, Errors
 from ase_adaptive.scf.turning.problem import TurningProblem
 
@@ -110,13 +110,14 @@ def scf_steps(start: Start, scheme: Scheme, bounds: Errors) -> Iterator[Step]:
     energy_model = EnergyModel(coordinates, secants, scale=sqrt(len(model.structure)))
     tolerance = float("inf") if start.miss is None else TOLERANCE_SHARE * WARM_STIFFNESS * start.miss**2
     state = problem.evaluate(start.potential, start.orbitals, tolerance)
+    keeps_signs = start.miss is None and model.filling.moment is None and model.basis.spin.densities > 1
+    first_potential = start.potential if keeps_signs else None
+    spurious = SpuriousTrials(model, state if keeps_signs else None)
     trials = (
-        _quasi_newton_trials(problem, coordinates, state, energy_model, share, goal)
+        _quasi_newton_trials(problem, coordinates, state, energy_model, share, goal, spurious)
         if scheme.is_quasi_newton
         else _published_trials(problem, state, energy_model, scheme, goal)
     )
-    keeps_signs = start.miss is None and model.filling.moment is None
-    first_potential = start.potential if keeps_signs and model.basis.spin.densities > 1 else None
     del start, state  # their orbitals
 
     for trial, estimate in trials:
@@ -146,6 +147,7 @@ def _quasi_newton_trials(
     energy_model: EnergyModel[Any],
     share: float,
     goal: float,
+    spurious: SpuriousTrials,
 ) -> Trials:
     """Descend. If that stalls, run the published scheme for a while, and then descend again.
 
@@ -157,7 +159,7 @@ def _quasi_newton_trials(
     skipped = 0  # each scheme first yields the state that it is given, which is news only the first time
     while True:
         forced = 0
-        descent = _descent(problem.model, coordinates, state, energy_model, share, mover)
+        descent = _descent(coordinates, state, energy_model, share, mover, spurious)
         for trial, estimate in islice(descent, skipped, None):
             yield trial, estimate
             state, forced = trial.state if trial.accepted else state, forced + trial.forced
@@ -174,17 +176,17 @@ def _quasi_newton_trials(
 
 
 def _descent(
-    model: Model,
     coordinates: Coordinates[S],
     state: State,
     energy_model: EnergyModel[S],
     share: float,
     mover: Mover[S] | None,
+    spurious: SpuriousTrials,
 ) -> Trials:
-    def is_ghost(trial: S) -> bool:
-        return has_ghost(model, coordinates.state(trial).electrons.density)
+    def is_spurious(trial: S) -> bool:
+        return spurious.includes(coordinates.state(trial))
 
-    steps = adaptive_steps(coordinates, coordinates.iterate(state), energy_model, share, mover, is_ghost)
+    steps = adaptive_steps(coordinates, coordinates.iterate(state), energy_model, share, mover, is_spurious)
     del state
     for trial, quadratic in steps:
         estimate = Estimate(coordinates, energy_model, trial.state, quadratic) if trial.accepted else None
