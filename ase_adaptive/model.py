@@ -23,7 +23,7 @@ from ase_adaptive.electrons.occupations import Filling
 from ase_adaptive.electrons.solver import BandSolver, Guess
 from ase_adaptive.numerics.arrays import Array, Complex, Real
 from ase_adaptive.numerics.linalg import combine, newton_schulz_step, widened
-from ase_adaptive.numerics.pauli import by_axis, density_rows, magnetic_field
+from ase_adaptive.numerics.pauli import by_axis, density_rows, magnetic_field, magnetisation
 from ase_adaptive.runtime.ranks import Ranks
 from ase_adaptive.runtime.threads import Team
 from ase_adaptive.terms.augmentation import AugmentationSpheres
@@ -186,6 +186,11 @@ class Model:
         return self._state(
             potential.flat(), Electrons(bands, fixed, potential), {ORBITAL_ENERGY: orbital_energy}, applications
         )
+
+    def absolute_moment(self, state: State) -> float:
+        """∫ |m|, of the density on the grid."""
+        grid, spins = self.basis.grid, magnetisation(state.electrons.density.smooth)
+        return float(np.mean(np.sqrt(sum(grid.to_real(field) ** 2 for field in spins))) * grid.volume)
 
     @_across_ranks
     def in_double_precision(self, state: State) -> State:

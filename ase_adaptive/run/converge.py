@@ -21,7 +21,6 @@ from ase_adaptive.run.solution import Solution
 from ase_adaptive.scf.driver import Scheme, Start, Step, scf_steps
 from ase_adaptive.scf.extrapolation import WarmStart
 from ase_adaptive.scf.hybrid import hybrid_steps
-from ase_adaptive.scf.spurious import absolute_moment
 from ase_adaptive.scf.stopping import Errors
 from ase_adaptive.xc.hybrids import is_hybrid
 
@@ -104,6 +103,6 @@ def _record(model: Model, step: Step, state: State, seconds: float) -> SCFRecord
         estimated_error=float(step.errors.energy * Hartree / len(model.structure)) if step.errors else None,
         magmom=float(moment),
         seconds=seconds,
-        absolute_magmom=absolute_moment(model, state),
+        absolute_magmom=model.absolute_moment(state),
         rounding_error=float(state.rounding_error * Hartree),
     )

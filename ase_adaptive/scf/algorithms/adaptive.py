@@ -94,21 +94,19 @@ def adaptive_steps(
         # So many rejections mean a jump in the energy, or a start whose own energy is too low by noise: move on.
         accepted = bool(change < 0) or rejections == len(CUTS)
         if accepted and spurious < MOST_SPURIOUS and is_spurious(trial):
-            radius, spurious, quadratic = SPURIOUS_CUT * step.length or radius, spurious + 1, energy_model.at(state)
-            yield Trial(trial, step.damping, accepted=False), quadratic
-            del move, trial
-            continue
-        energy_model.learn(state, move.straightened, accepted)
-        energy_model.judge(step, change)
-        if accepted and move.transport:
-            energy_model.carry(move.transport)
-        del move
-        if not accepted:
-            radius, rejections = CUTS[rejections] * step.length or radius, rejections + 1
+            accepted, radius, spurious = False, SPURIOUS_CUT * step.length or radius, spurious + 1
         else:
+            energy_model.learn(state, move.straightened, accepted)
+            energy_model.judge(step, change)
+            if not accepted:
+                radius, rejections = CUTS[rejections] * step.length or radius, rejections + 1
+        if accepted:
+            if move.transport:
+                energy_model.carry(move.transport)
             if change < step.predicted / 4 or change >= 0:
                 radius = max(radius, 2 * step.length)
             state, rejections, radius = trial, 0, min(radius, MOST_GROWTH * step.length) or radius
+        del move
         quadratic = energy_model.at(state)
         yield Trial(trial, step.damping, accepted, forced=accepted and change >= 0), quadratic
         del trial  # a rejected one's orbitals
