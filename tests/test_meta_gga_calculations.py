@@ -3,7 +3,6 @@
 import gzip
 import pickle
 import re
-import tracemalloc
 from pathlib import Path
 
 import gpaw_data
@@ -19,7 +18,7 @@ from ase_adaptive.restart.archive import read_archive, write_archive
 from ase_adaptive.terms.one_centre import one_centre
 from tests.calculations import WHOLE_CALCULATIONS, assert_as_fresh, calculator, silicon
 from tests.comparisons import TIGHT, assert_same, attached, calculate, gamma_centred
-from tests.planning.test_memory import estimated_arrays
+from tests.planning.test_memory import peak_over_estimate
 from tests.pseudo_files import write_upf
 from tests.runtime.test_mpi import mpiexec  # noqa: F401
 from tests.runtime.test_shared_blocks import on_ranks, polar
@@ -161,13 +160,7 @@ def test_one_displacement_gives_its_images():
 def test_the_estimate_of_memory_counts_tau_and_the_finer_grid():
     atoms = Atoms("H2", [(0, 0, 0), (0, 0, 0.75)], cell=(8, 8, 8), pbc=True)
     keywords = {"xc": "r2SCAN", "ecut": 150, "kpts": (1, 1, 1), "warm_start": False}
-    estimate = estimated_arrays(atoms, keywords)
-    tracemalloc.start()
-    try:
-        calculator(**keywords).get_stress(atoms)
-        assert 0.7 < tracemalloc.get_traced_memory()[1] / estimate < 1.15
-    finally:
-        tracemalloc.stop()
+    assert 0.7 < peak_over_estimate(atoms, keywords) < 1.15
 
 
 def test_the_default_grid_is_finer_and_one_that_aliases_is_refused():

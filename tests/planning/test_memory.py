@@ -1,6 +1,7 @@
 """The estimate of memory, against the arrays that a calculation really makes. benchmarks/memory.py has whole jobs."""
 
 import tracemalloc
+from unittest.mock import patch
 
 import pytest
 from ase.build import bulk, molecule
@@ -16,21 +17,27 @@ def estimated_arrays(atoms, keywords):
     return (1e9 * calculator(**keywords).describe(atoms)["memory"] - INTERPRETER - PER_THREAD) / FRAGMENTATION
 
 
-@pytest.fixture
-def traced():
-    """Gives the bytes that are allocated now, and their peak."""
+def peak_over_estimate(atoms, keywords):
+    """A first run fills the caches of the process, which count as the interpreter's, so earlier tests do not matter.
+
+    It also tells the number of steps. The estimate must guess that, and each step keeps a secant.
+    """
+    first = calculator(**keywords)
+    first.get_stress(atoms)
+    with patch("ase_adaptive.planning.memory.USUAL_STEPS", len(first.scf_history) - 1):
+        estimate = estimated_arrays(atoms, keywords | {"warm_start": False})
     tracemalloc.start()
-    yield tracemalloc.get_traced_memory
-    tracemalloc.stop()
+    try:
+        calculator(**keywords).get_stress(atoms)
+        return tracemalloc.get_traced_memory()[1] / estimate
+    finally:
+        tracemalloc.stop()
 
 
 @pytest.mark.parametrize(("moments", "vacuum"), [(None, 5), ([(0, 0.6, 0.8)] * 2, 2.5)], ids=["unpolarised", "spinors"])
-def test_the_estimate_counts_the_fields(traced, moments, vacuum):
+def test_the_estimate_counts_the_fields(moments, vacuum):
     atoms = molecule("H2", vacuum=vacuum, pbc=True, magmoms=moments)
-    keywords = {"xc": "PBE", "ecut": 150, "kpts": (1, 1, 1)}
-    estimate = estimated_arrays(atoms, keywords | {"warm_start": False})
-    calculator(**keywords).get_stress(atoms)
-    assert 0.7 < traced()[1] / estimate < 1.15
+    assert 0.7 < peak_over_estimate(atoms, {"xc": "PBE", "ecut": 150, "kpts": (1, 1, 1)}) < 1.15
 
 
 def test_the_estimate_counts_what_later_geometries_keep():
