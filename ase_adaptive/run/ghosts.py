@@ -4,7 +4,11 @@ from ase.calculators.calculator import CalculationFailed
 
 from ase_adaptive.electrons.fields import Fields
 from ase_adaptive.model import Model
-from ase_adaptive.scf.ghosts import MOST_IN_A_RESULT, MOST_IN_A_STEP, fullest_orbitals
+from ase_adaptive.scf.ghosts import fullest_orbitals
+
+# Electrons in one spin orbital. Sound results have up to 1.2 at a low cutoff, and a ghost state has 6 to 10.
+# A step on the way gets more room than a result, since the SCF may yet turn back.
+MOST_IN_A_RESULT, MOST_IN_A_STEP = 1.5, 3.0
 
 
 class GhostState(CalculationFailed):

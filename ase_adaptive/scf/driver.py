@@ -112,7 +112,7 @@ def scf_steps(start: Start, scheme: Scheme, bounds: Errors) -> Iterator[Step]:
     state = problem.evaluate(start.potential, start.orbitals, tolerance)
     keeps_signs = start.miss is None and model.filling.moment is None and model.basis.spin.densities > 1
     first_potential = start.potential if keeps_signs else None
-    spurious = SpuriousTrials(model, state if keeps_signs else None)
+    spurious = SpuriousTrials(model, state, keeps_moments=keeps_signs)
     trials = (
         _quasi_newton_trials(problem, coordinates, state, energy_model, share, goal, spurious)
         if scheme.is_quasi_newton

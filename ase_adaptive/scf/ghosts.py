@@ -9,14 +9,14 @@ from ase_adaptive.model import Model
 from ase_adaptive.numerics.arrays import Real
 from ase_adaptive.pseudo.augmentation import Augmentation
 
-# Pauli's principle allows one electron in a spin orbital. Sound results have up to 1.2 at a low cutoff, and a ghost
-# state has 6 to 10. A step on the way gets more room than a result, since the SCF may yet turn back.
-MOST_IN_A_RESULT, MOST_IN_A_STEP = 1.5, 3.0
+# Pauli's principle allows one electron in a spin orbital. From 1.24 the way down can already lead to a ghost state, yet
+# sound results have up to 1.2 at a low cutoff. So the sign is not the excess itself, but a step that adds this much.
+MOST_ADDED_EXCESS = 0.1
 
 
-def has_ghost(model: Model, density: Fields) -> bool:
-    """Whether a step with this density would end the SCF."""
-    return bool(fullest_orbitals(model, density).max() > MOST_IN_A_STEP)
+def heads_for_a_ghost(before: Real, after: Real) -> bool:
+    """From the ``fullest_orbitals`` at the two ends of a step."""
+    return bool((after > np.maximum(before, 1) + MOST_ADDED_EXCESS).any())
 
 
 def fullest_orbitals(model: Model, density: Fields) -> Real:

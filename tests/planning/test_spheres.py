@@ -10,6 +10,7 @@ from ase.neighborlist import neighbor_list
 
 from ase_adaptive import AdaptiveDFT
 from ase_adaptive.planning import spheres
+from ase_adaptive.scf.ghosts import heads_for_a_ghost
 from ase_adaptive.warnings import OverlappingSpheresWarning
 from tests.calculations import WHOLE_CALCULATIONS, calculator
 
@@ -91,3 +92,17 @@ def test_a_step_into_a_ghost_state_is_taken_back():
     history = atoms.calc.scf_history
     lowest = min(history, key=lambda step: step.free_energy)
     assert not lowest.accepted and lowest.free_energy < history[-1].free_energy - 100
+
+
+def test_so_is_a_step_that_only_begins_to_overfill_an_orbital():
+    """The first full step leaves 1.4 electrons in one, and all steps from there add more. The force is GPAW 26.7's."""
+    places = [(10, 13, 981), (527, 567, 489), (273, 274, 62), (748, 659, 3), (803, 175, 505), (157, 829, 493)]
+    cell, mesh = (4.2, 4.25, 2.675, 83.1, 91.5, 90.2), {"size": (2, 2, 3), "gamma": True}
+    atoms = Atoms("Pd2H4", scaled_positions=np.divide(places, 1000), cell=cell, pbc=True, magmoms=[0.6] * 6)
+    atoms.calc = calculator(**PAW | {"ecut": 340, "kpts": mesh, "smearing": ("gaussian", 0.1), "spinpol": True})
+    assert atoms.get_forces()[5] == pytest.approx([1.1416, -0.8870, 0.9198], abs=0.01)
+
+
+def test_an_orbital_that_a_low_cutoff_overfills_from_the_start_is_no_sign_of_a_ghost():
+    assert not heads_for_a_ghost(np.array([0.4, 1.18]), np.array([1.02, 1.2]))
+    assert heads_for_a_ghost(np.array([0.4, 1.18]), np.array([1.2, 1.18]))
