@@ -1,7 +1,7 @@
 """Runs a scheme on the Kohn-Sham model, and says after each diagonalisation how far the answer still is."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
 from math import sqrt
@@ -35,6 +35,9 @@ WARM_STIFFNESS = 0.15
 # pauses after so many failed searches, for so many steps.
 LEAST_SHARE_OF_MODEL = 0.1
 MOST_FORCED_STEPS, ANDERSON_TURN = 2, 30
+# After so many trials towards a ghost state, the way down leads nowhere else. Anderson's method does not follow the
+# energy, and with this damping it still finds the sound state from the start.
+MOST_GHOST_TRIALS, DAMPING_NEAR_A_GHOST = 4, 0.3
 
 
 @dataclass(frozen=True)
@@ -111,7 +114,7 @@ def scf_steps(start: Start, scheme: Scheme, bounds: Errors) -> Iterator[Step]:
     tolerance = float("inf") if start.miss is None else TOLERANCE_SHARE * WARM_STIFFNESS * start.miss**2
     state = problem.evaluate(start.potential, start.orbitals, tolerance)
     keeps_signs = start.miss is None and model.filling.moment is None and model.basis.spin.densities > 1
-    first_potential = start.potential if keeps_signs else None
+    afresh = replace(start, orbitals=Guess(start.orbitals.count, {}))
     spurious = SpuriousTrials(model, state, keeps_moments=keeps_signs)
     trials = (
         _quasi_newton_trials(problem, coordinates, state, energy_model, share, goal, spurious)
@@ -129,7 +132,7 @@ def scf_steps(start: Start, scheme: Scheme, bounds: Errors) -> Iterator[Step]:
                 errors = gauge.errors(max(estimate.quadratic.error, least), state.eigensolver_error)
             if errors.within(bounds):
                 best = estimate.best_potential()
-                is_reversed = first_potential is not None and opposes(model, state.density, first_potential)
+                is_reversed = keeps_signs and opposes(model, state.density, afresh.potential)
                 yield Step(state, trial.damping, True, errors, best, converged=not is_reversed)
                 if is_reversed:
                     history.secants, history.polarisability = Secants(), None
@@ -138,6 +141,11 @@ def scf_steps(start: Start, scheme: Scheme, bounds: Errors) -> Iterator[Step]:
                 return
         yield Step(state, trial.damping, trial.accepted, errors, state.v_in, converged=False)
         del trial, state, estimate
+        if spurious.ghosts == MOST_GHOST_TRIALS:
+            break
+    del trials  # its iterates
+    history.secants, history.polarisability = Secants(), None
+    yield from scf_steps(afresh, Scheme(DAMPING_NEAR_A_GHOST), bounds)
 
 
 def _quasi_newton_trials(

@@ -18,11 +18,13 @@ class SpuriousTrials:
         moment = model.absolute_moment(start) if keeps_moments else 0.0
         self._model, self._least_moment = model, LEAST_SHARE_KEPT * moment if moment > LEAST_MOMENT else 0.0
         self._fullest = fullest_orbitals(model, start.electrons.density)
+        self.ghosts = 0  # the trials that headed for one
 
     def includes(self, trial: State) -> bool:
         """To be asked once of each trial that would be accepted."""
         fullest = fullest_orbitals(self._model, trial.electrons.density)
         if heads_for_a_ghost(self._fullest, fullest):
+            self.ghosts += 1
             return True
         least, self._least_moment = self._least_moment, 0.0
         if least > 0 and self._model.absolute_moment(trial) < least:

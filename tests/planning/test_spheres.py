@@ -10,6 +10,7 @@ from ase.neighborlist import neighbor_list
 
 from ase_adaptive import AdaptiveDFT
 from ase_adaptive.planning import spheres
+from ase_adaptive.scf.driver import DAMPING_NEAR_A_GHOST
 from ase_adaptive.scf.ghosts import heads_for_a_ghost
 from ase_adaptive.warnings import OverlappingSpheresWarning
 from tests.calculations import WHOLE_CALCULATIONS, calculator
@@ -101,6 +102,17 @@ def test_so_is_a_step_that_only_begins_to_overfill_an_orbital():
     atoms = Atoms("Pd2H4", scaled_positions=np.divide(places, 1000), cell=cell, pbc=True, magmoms=[0.6] * 6)
     atoms.calc = calculator(**PAW | {"ecut": 340, "kpts": mesh, "smearing": ("gaussian", 0.1), "spinpol": True})
     assert atoms.get_forces()[5] == pytest.approx([1.1416, -0.8870, 0.9198], abs=0.01)
+
+
+def test_the_sound_state_is_found_even_if_every_way_down_leads_to_a_ghost(monkeypatch):
+    """Left alone, this alloy meets that at some volumes and not at the next. The forces are GPAW 26.7's."""
+    monkeypatch.setattr("ase_adaptive.scf.spurious.heads_for_a_ghost", lambda before, after: True)
+    places = np.outer([0.25, 0.75, 0.5, 0.01], [1, 1, 1])
+    atoms = Atoms("Be2HgPd", scaled_positions=places, cell=2.73 * (1 - np.eye(3)), pbc=True)
+    keywords = {"ecut": 340, "kpts": {"size": (3, 3, 3), "gamma": True}, "smearing": ("gaussian", 0.1)}
+    atoms.calc = calculator(**PAW | keywords)
+    assert atoms.get_forces()[:, 0] == pytest.approx([0.2050, 0.1272, 0.3773, -0.7095], abs=2e-3)
+    assert atoms.calc.scf_history[-1].damping == DAMPING_NEAR_A_GHOST
 
 
 def test_an_orbital_that_a_low_cutoff_overfills_from_the_start_is_no_sign_of_a_ghost():

@@ -20,8 +20,8 @@ RESPONSE_RANGE = 0.01
 TOLERANCE_SHARE, INFORMED_TOLERANCE_SHARE = 0.025, 0.005
 # A rejected trial has already corrected the model along its direction, so the first cut is mild.
 CUTS = (0.7, 0.4, 0.4)
-# A spurious trial teaches the model nothing, so its cut is deep. After so many of them, there is no way around.
-SPURIOUS_CUT, MOST_SPURIOUS = 0.3, 6
+# A spurious trial teaches the model nothing, so its cut is deep.
+SPURIOUS_CUT = 0.3
 # No step is longer than this many times the last.
 MOST_GROWTH = 4.0
 # The floor on the curvatures sinks by this factor, down to a least share, after a step that it held back, that was
@@ -83,7 +83,7 @@ def adaptive_steps(
     A trial that ``is_spurious`` is rejected however low its energy.
     """
     mover = mover or partial(straight_move, problem)
-    radius, rejections, spurious = FIRST_RADIUS * energy_model.scale, 0, 0
+    radius, rejections = FIRST_RADIUS * energy_model.scale, 0
     quadratic = energy_model.at(state)
     yield Trial(state, 0.0, accepted=True), quadratic
     while True:
@@ -93,8 +93,8 @@ def adaptive_steps(
         trial, change = move.trial, energy_change(state, move.straightened)
         # So many rejections mean a jump in the energy, or a start whose own energy is too low by noise: move on.
         accepted = bool(change < 0) or rejections == len(CUTS)
-        if accepted and spurious < MOST_SPURIOUS and is_spurious(trial):
-            accepted, radius, spurious = False, SPURIOUS_CUT * step.length or radius, spurious + 1
+        if accepted and is_spurious(trial):
+            accepted, radius = False, SPURIOUS_CUT * step.length or radius
         else:
             energy_model.learn(state, move.straightened, accepted)
             energy_model.judge(step, change)

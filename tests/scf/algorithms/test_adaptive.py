@@ -16,7 +16,6 @@ from ase_adaptive.scf.algorithms.adaptive import (
     FIRST_RADIUS,
     LEAST_CAUTION,
     MOST_GROWTH,
-    MOST_SPURIOUS,
     RESPONSE_RANGE,
     SHORT_STEP,
     SPURIOUS_CUT,
@@ -118,12 +117,6 @@ def test_a_spurious_trial_is_rejected_whatever_it_gains_and_teaches_nothing() ->
     assert (spurious.accepted, sound.accepted, script.learnt) == (False, True, [True])
     assert script.radii == pytest.approx([1, SPURIOUS_CUT])
     assert script.calls[1][0] is start.state
-
-
-def test_spurious_trials_are_let_through_in_the_end_so_that_the_caller_can_name_the_cause() -> None:
-    script = Script([1] * (MOST_SPURIOUS + 1), [FAR] * (MOST_SPURIOUS + 1))
-    _, *trials = script.trials(is_spurious=lambda trial: True)
-    assert [trial.accepted for trial in trials] == [False] * MOST_SPURIOUS + [True]
 
 
 def test_kept_step_of_no_length_leaves_the_radius(monkeypatch: pytest.MonkeyPatch) -> None:
