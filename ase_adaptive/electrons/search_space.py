@@ -121,6 +121,10 @@ class SearchSpace:
         s_old, h_old = (s[:, :old] @ self._frame).conj().T, (h[:, :old] @ self._frame).conj().T
         remainder = scale[:, None] * (s[:, old:] - s_old.conj().T @ s_old) * scale
         fresh = scale[:, None] * orthonormalising(_hermitian(remainder), self._floor)
+        # In a tiny basis, rounding can pass for a direction beyond the last, and give a null vector any eigenvalue.
+        if fresh.shape[1] > (left := self._operator.sphere.whole.width - len(self.hamiltonian)):
+            cancellations = np.linalg.norm(fresh / scale[:, None], axis=0)
+            fresh = fresh[:, np.argsort(cancellations)[:left]]
         back = -s_old @ fresh  # what Gram-Schmidt subtracts
         h_fresh = h_old @ fresh
         across = self.hamiltonian @ back + h_fresh

@@ -12,6 +12,7 @@ from ase_adaptive.basis.sphere import Form
 from ase_adaptive.crystal.kpoints import listed
 from ase_adaptive.crystal.structure import Structure
 from ase_adaptive.crystal.symmetry import no_symmetry
+from ase_adaptive.electrons import search_space
 from ase_adaptive.electrons.eigensolver import davidson
 from ase_adaptive.electrons.occupations import Filling
 from ase_adaptive.electrons.solver import BandSolver
@@ -109,3 +110,13 @@ def test_half_of_all_the_states_can_be_found(problem: Problem) -> None:
     solver = replace(problem.solver, filling=Filling(2 * count, None))
     values = solver.solve([BLOCK], {}, np.full((1, 1, count), 1e-6), False)[BLOCK].values
     np.testing.assert_allclose(values, np.linalg.eigvalsh(problem.dense)[:count], atol=1e-8, rtol=0)
+
+
+def test_the_search_space_has_no_more_directions_than_the_basis(problem: Problem, team: Team, monkeypatch) -> None:
+    """With so low a floor, rounding passes for new directions, as it does by chance once errors have added up."""
+    monkeypatch.setattr(search_space, "INDEPENDENCE", 1e-6)
+    sphere, width = problem.solver.basis.spheres[0], len(problem.dense)
+    rows = random_array(np.random.default_rng(3), (width + 10, width), sphere.dtype(single=False))
+    storage = np.empty((len(rows), 2, width), rows.dtype)
+    space = search_space.SearchSpace(problem.solver.hamiltonian(BLOCK, team), rows, storage, team)
+    np.testing.assert_allclose(space.ritz_pairs()[0], np.linalg.eigvalsh(problem.dense), atol=1e-8, rtol=0)
